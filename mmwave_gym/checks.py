@@ -1,0 +1,110 @@
+"""Checks on what users pass. Each error names the field, the value and what is allowed."""
+
+import difflib
+import numbers
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class InputError(ValueError):
+    """Something that a user passed is wrong. The command line shows it without a traceback."""
+
+
+class InputTypeError(InputError, TypeError):
+    """The same, where the type is at fault."""
+
+
+def suggestion(word: object, known: Collection[str]) -> str:
+    """Return a question that offers the known word nearest to `word`, if one is near."""
+    near = difflib.get_close_matches(str(word).lower(), list(known), n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def _refuse(name: str, allowed: str, value: object, wrong_type: bool, hint: str = "") -> InputError:
+    error = InputTypeError if wrong_type else InputError
+    return error(f"{name} must be {allowed}, not {reprlib.repr(value)}.{hint}")
+
+
+def integer(name: str, value: Any, low: int, high: int) -> int:
+    """Return `value` as an int from `low` to `high`."""
+    wrong_type = isinstance(value, bool) or not isinstance(value, numbers.Integral)
+    if wrong_type or not low <= int(value) <= high:
+        raise _refuse(name, f"an integer from {low:,} to {high:,}", value, wrong_type)
+    return int(value)
+
+
+def real(name: str, value: Any, low: float, high: float) -> float:
+    """Return `value` as a float from `low` to `high`."""
+    wrong_type = isinstance(value, bool) or not isinstance(value, numbers.Real)
+    if wrong_type or not low <= value <= high:
+        raise _refuse(name, f"a number from {low:g} to {high:g}", value, wrong_type)
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool. Truthy values such as "no" are refused."""
+    if not isinstance(value, bool | np.bool_):
+        raise _refuse(name, "true or false", value, wrong_type=True)
+    return bool(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return the one of `choices` that `value` spells, in any letter case."""
+    is_text = isinstance(value, str)
+    word = value.strip().lower().replace("_", "-") if is_text else None
+    if word is None or word not in choices:
+        allowed = "one of " + ", ".join(map(repr, choices))
+        raise _refuse(name, allowed, value, not is_text, suggestion(value, choices))
+    return word
+
+
+def array(name: str, value: Any, dtype: type, **axes: int | None) -> NDArray[Any]:
+    """Return a finite, C-ordered copy of `value` as `dtype`.
+
+    `axes` names each axis in order, with its size, or None where any size above zero will do.
+    """
+    try:
+        given = np.asarray(value)
+    except (TypeError, ValueError):
+        given = np.asarray(None)
+    kinds, words = {
+        "i": ("iu", "integers"),
+        "f": ("iuf", "real numbers"),
+        "c": ("iufc", "numbers"),
+    }[np.dtype(dtype).kind]
+    if given.dtype.kind not in kinds and given.size:
+        raise _refuse(name, f"an array of {words}", value, wrong_type=True)
+    if given.ndim != len(axes) or any(
+        found == 0 if size is None else found != size
+        for size, found in zip(axes.values(), given.shape, strict=True)
+    ):
+        wanted = ", ".join(axis if n is None else f"{axis}={n}" for axis, n in axes.items())
+        raise InputError(f"{name} must have shape [{wanted}], not {list(given.shape)}.")
+    if given.dtype.kind in "fc" and not np.isfinite(given).all():
+        where = np.argwhere(~np.isfinite(given))[0].tolist()
+        raise InputError(f"{name} must be finite, but {name}{where} is {given[tuple(where)]}.")
+    return np.array(given, dtype=dtype, order="C")
+
+
+def within(name: str, values: NDArray[Any], low: float, high: float) -> None:
+    """Check that every entry of an array is from `low` to `high`."""
+    if values.size and (values.min() < low or values.max() > high):
+        where = np.argwhere((values < low) | (values > high))[0].tolist()
+        raise InputError(
+            f"{name} must be from {low:g} to {high:g}, but {name}{where} is {values[tuple(where)]}."
+        )
+
+
+def format_version(what: str, found: object, newest: int) -> None:
+    """Check the format version of a stored file."""
+    if isinstance(found, bool) or not isinstance(found, int) or found < 1:
+        raise InputError(f"{what} is damaged or not ours: its format_version is {found!r}.")
+    if found > newest:
+        raise InputError(
+            f"{what} has format version {found}, and this release reads up to {newest}. "
+            "Upgrade mmwave-gym to open it."
+        )

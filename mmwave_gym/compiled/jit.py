@@ -1,0 +1,109 @@
+"""The decorators that make kernels, and the arrays that kernels work on."""
+
+import hashlib
+import math
+import operator
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import lower_builtin, overload, register_jitable, type_callable
+from numpy.typing import NDArray
+
+from mmwave_gym.checks import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Complexes = NDArray[np.complex128]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Arrays = TypeVar("_Arrays", bound=tuple[Any, ...])
+
+MAX_BYTES = 8 * 2**30
+
+# Without Numba's runtime a kernel cannot allocate, and counts no references to its arrays.
+# There is no fastmath: the same formula must round the same way wherever it is inlined.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    try:
+        compiled.enable_caching()
+    except RuntimeError:  # Nowhere to write: compile in every process.
+        return cast(_Function, compiled)
+    # Numba watches only the kernel's own file, and would miss a change to a function it calls.
+    packages = {"mmwave_gym", function.__module__.partition(".")[0]}
+    index = compiled._cache._cache_file
+    index._source_stamp = (index._source_stamp, *map(_source_digest, sorted(packages)))
+    return cast(_Function, compiled)
+
+
+def inner(function: _Function) -> _Function:
+    """Compile a function that kernels call. Called from Python, it runs as plain NumPy."""
+    return cast(_Function, register_jitable(**_OPTIONS)(function))
+
+
+def method_of_first_argument(function: _Function) -> _Function:
+    """Let kernels call `function(owner, ...)`, which runs the NamedTuple method of that name."""
+
+    def find_method(owner: Any, *_: Any) -> Any:
+        return getattr(owner.instance_class, function.__name__)
+
+    overload(function, jit_options=_OPTIONS, strict=False)(find_method)
+    return function
+
+
+@cache
+def _source_digest(package: str) -> str:
+    folders = getattr(sys.modules.get(package), "__path__", [])
+    files = sorted(file for folder in folders for file in Path(folder).rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def row(arrays: _Arrays, index: int) -> _Arrays:
+    """From a NamedTuple of arrays that hold many cells, take the views of one."""
+    return type(arrays)(*(array[index] for array in arrays))
+
+
+@type_callable(row)
+def _type_row(_: Any) -> Any:
+    def typer(arrays: Any, index: Any) -> Any:
+        views = [array.copy(ndim=array.ndim - 1) for array in arrays]
+        return types.BaseTuple.from_types(views, arrays.instance_class)
+
+    return typer
+
+
+@lower_builtin(row, types.BaseNamedTuple, types.Integer)
+def _lower_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    index = context.cast(builder, values[1], signature.args[1], types.intp)
+    views = [
+        context.get_function(operator.getitem, view(array, types.intp))(
+            builder, [builder.extract_value(values[0], place), index]
+        )
+        for place, (array, view) in enumerate(
+            zip(signature.args[0], signature.return_type, strict=True)
+        )
+    ]
+    return context.make_tuple(builder, signature.return_type, views)
+
+
+def zeros(*shape: int, dtype: type = np.float64) -> NDArray[Any]:
+    """Return zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size > MAX_BYTES:
+        raise InputError(
+            f"These sizes need an array of {size / 2**30:,.0f} GiB, and the limit is "
+            f"{MAX_BYTES // 2**30} GiB. Lower n_ues, n_rbls, n_bs_beams or the number of envs."
+        )
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)

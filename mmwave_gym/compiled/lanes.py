@@ -1,0 +1,120 @@
+"""Arithmetic on eight numbers at once: eight RBLs, or eight paths.
+
+A `Lanes` value is eight real or complex numbers that a kernel keeps in vector registers. It takes
+the usual operators, and mixes with scalars. In memory, real lanes are an array's last axis, and
+complex lanes are its last two, [2, LANES], with real and imaginary parts apart.
+
+The NumPy bodies below define what each function means, and run when Numba is switched off.
+`lowering.py` gives Numba the same meanings as vector instructions. We spell vectors out because
+22 RBLs are too short a loop for the compiler to vectorise well unaided.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+LANES = 8
+Lanes: TypeAlias = Any
+
+
+def n_groups(count: int) -> int:
+    """Return how many groups of lanes hold `count` numbers."""
+    return (count + LANES - 1) // LANES
+
+
+def splat(value: complex) -> Lanes:
+    """Return `value` in every lane."""
+    return np.full(LANES, value + 0.0)
+
+
+def load(array: NDArray[Any], *index: int) -> Lanes:
+    """Return array[index], with an index on each axis but the last."""
+    return array[index].copy()
+
+
+def load_complex(array: NDArray[Any], *index: int) -> Lanes:
+    """Return array[index] as complex lanes, with an index on each axis but the last two."""
+    return array[index][0] + 1j * array[index][1]
+
+
+def store(array: NDArray[Any], *index_and_value: Any) -> None:
+    """Set array[index] to real or complex lanes."""
+    index, value = index_and_value[:-1], index_and_value[-1]
+    array[index] = (value.real, value.imag) if np.iscomplexobj(value) else value
+
+
+def where(mask: Lanes, yes: Lanes, no: Lanes) -> Lanes:
+    """Choose lane by lane."""
+    return np.where(mask, yes, no)
+
+
+def maximum(a: Lanes, b: Lanes) -> Lanes:
+    """Return the larger in each lane; `b` if either is NaN."""
+    return np.where(a > b, a, b)
+
+
+def minimum(a: Lanes, b: Lanes) -> Lanes:
+    """Return the smaller in each lane; `b` if either is NaN."""
+    return np.where(a < b, a, b)
+
+
+def any_lane(mask: Lanes) -> bool:
+    """Tell whether a comparison held in any lane."""
+    return bool(mask.any())
+
+
+def lane(value: Lanes, index: int) -> Any:
+    """Return one lane as a scalar."""
+    return value[index]
+
+
+def lane_sum(value: Lanes) -> float:
+    """Return the sum of real lanes."""
+    return float(value.sum())
+
+
+def lane_max(value: Lanes) -> float:
+    """Return the largest of real lanes."""
+    return float(value.max())
+
+
+def look_up(table: NDArray[Any], index: Lanes) -> Lanes:
+    """Return table[index] for lanes that hold whole numbers."""
+    return table[index.astype(int)]
+
+
+def make_complex(real: Lanes, imag: Lanes) -> Lanes:
+    """Join real and imaginary parts."""
+    return real + 1j * imag
+
+
+def conj(value: Lanes) -> Lanes:
+    """Return the complex conjugate."""
+    return value.conj()
+
+
+def real_part(value: Lanes) -> Lanes:
+    """Return the real part."""
+    return value.real
+
+
+def abs2(value: Lanes) -> Lanes:
+    """Return the squared magnitude."""
+    return value.real**2 + value.imag**2
+
+
+def sqrt(value: Lanes) -> Lanes:
+    """Return the square root."""
+    return np.sqrt(value)
+
+
+def rint(value: Lanes) -> Lanes:
+    """Round to the nearest whole number."""
+    return np.rint(value)
+
+
+def frexp(value: Lanes) -> tuple[Lanes, Lanes]:
+    """Split positive, normal numbers into m in [0.5, 1) and e, with value = m * 2**e."""
+    mantissa, exponent = np.frexp(value)
+    return mantissa, exponent.astype(float)

@@ -1,0 +1,98 @@
+"""From an action to a beam set: a score for each slot, or the number of a set."""
+
+import itertools
+import math
+import reprlib
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, Space
+from numpy.typing import NDArray
+
+from mmwave_gym.checks import InputError, InputTypeError
+from mmwave_gym.compiled.jit import Floats, Ints, inner, zeros
+from mmwave_gym.config import Config
+from mmwave_gym.envs.observation import RELATIVE_COEFFICIENT, Singles
+from mmwave_gym.scheduling.coefficients import top_beams
+
+MAX_SETS = 4096
+
+
+def list_beam_sets(n_slots: int, n_rf_chains: int) -> Ints:
+    """Return the beam sets [actions, L] of the discrete env, in lexicographic order.
+
+    Their entries are places in the shortlist: the slots of highest coefficient, in slot order, and
+    as many of them as keep the sets to MAX_SETS. Where the sets are few, that is all the slots.
+    """
+    size = n_listed = min(n_rf_chains, n_slots)
+    while n_listed < n_slots and math.comb(n_listed + 1, size) <= MAX_SETS:
+        n_listed += 1
+    return np.array(list(itertools.combinations(range(n_listed), size)), np.int64)
+
+
+class Actions(NamedTuple):
+    """The present action of each cell."""
+
+    scores: Floats  # [cells, slots]
+    number: Ints  # [cells]: the discrete action
+    beam_sets: Ints  # [actions, L]; empty where actions are scores
+    shortlist: Ints  # [cells, slots on the shortlist]
+
+    @classmethod
+    def allocate(cls, config: Config, n_cells: int, discrete: bool) -> "Actions":
+        """Make room for either kind of action."""
+        sets = np.zeros((0, 1), np.int64)
+        if discrete:
+            sets = list_beam_sets(config.n_slots, config.n_rf_chains)
+        shortlist = zeros(n_cells, int(sets.max(initial=0)) + 1, dtype=np.int64)
+        return cls(zeros(n_cells, config.n_slots), zeros(n_cells, dtype=np.int64), sets, shortlist)
+
+    def space(self) -> Space[Any]:
+        """Return the space of one cell's actions."""
+        if len(self.beam_sets):
+            return Discrete(len(self.beam_sets))
+        return Box(-1, 1, self.scores.shape[1:], np.float32)
+
+    def accept(self, action: Any, batch: tuple[int, ...]) -> None:
+        """Check and keep an action. `batch` is (cells,), or () for the single env."""
+        n_sets = len(self.beam_sets)
+        try:
+            given = np.asarray(action)
+        except (TypeError, ValueError):
+            given = np.asarray(None)
+        if given.dtype.kind not in ("iu" if n_sets else "fiub"):
+            kind = "integers" if n_sets else "real numbers"
+            raise InputTypeError(f"action must hold {kind}, not {reprlib.repr(action)}.")
+        shape = batch if n_sets else (*batch, self.scores.shape[1])
+        if given.shape != shape and not (n_sets and given.shape == (*shape, 1)):
+            raise InputError(f"action must have shape {shape}, not {given.shape}.")
+        if n_sets:
+            if (wrong := given[(given < 0) | (given >= n_sets)]).size:
+                raise InputError(f"action must be from 0 to {n_sets - 1}, not {wrong[0]}.")
+            self.number[:] = given.ravel()
+        else:
+            self.scores[:] = given
+            # The sum of squares is NaN just when a score is, and costs less than a search.
+            if math.isnan(np.vdot(self.scores, self.scores)):
+                where = np.argwhere(np.isnan(given))[0].tolist()
+                raise InputError(f"action must hold numbers, but action{where} is NaN.")
+
+    def masks(self, n_beams: Ints) -> NDArray[np.bool_]:
+        """Return [cells, actions]: true for the sets that name as few empty slots as any can."""
+        return self.beam_sets[:, -1] < np.maximum(n_beams, self.beam_sets.shape[1])
+
+
+@inner
+def choose_beams(actions: Actions, cell: int, n_beams: int, rows: Singles, beams: Ints) -> None:
+    """Write a cell's beam set. `rows` is the observation that its action answers."""
+    scores = actions.scores[cell]
+    if len(actions.beam_sets):
+        for slot in range(len(scores)):
+            scores[slot] = rows[slot, RELATIVE_COEFFICIENT]
+        top_beams(scores, actions.shortlist[cell])
+        # Named slots score 1 and the rest tie, so the lowest of those replace any empty ones.
+        for slot in range(len(scores)):
+            scores[slot] = 0.0
+        for place in actions.beam_sets[actions.number[cell]]:
+            scores[actions.shortlist[cell, place]] = 1.0
+    top_beams(scores[:n_beams], beams)

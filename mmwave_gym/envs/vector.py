@@ -1,0 +1,186 @@
+"""The native vector environments: all cells step in one kernel call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.utils.seeding import np_random
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from mmwave_gym import checks
+from mmwave_gym.checks import InputError
+from mmwave_gym.compiled.jit import Floats, Ints
+from mmwave_gym.config import Config
+from mmwave_gym.envs.cells import Cells, check_seed, drop_seed
+from mmwave_gym.envs.observation import Singles, observation_space
+from mmwave_gym.envs.options import Channels, resolve_options
+from mmwave_gym.envs.single import CellsOwner, check_reset_options
+
+Mask = NDArray[np.bool_]
+MAX_ENVS = 100_000
+_MODES = {mode.name.lower().replace("_", "-"): mode for mode in AutoresetMode}
+
+
+class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
+    """Many cells of `MmWave-v0`. It equals `SyncVectorEnv` over single envs, step for step.
+
+    Args:
+        num_envs: The number of cells.
+        autoreset_mode: An `AutoresetMode`, or its name.
+        max_episode_steps: Truncate episodes after this many steps, if that is before their end.
+        n_threads: Threads to spread the cells over. The results do not depend on it.
+
+    The other arguments are those of `MmWaveEnv`.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        n_threads: int = 1,
+        config: Config | None = None,
+        channels: Channels = None,
+        split: str | None = None,
+        render_mode: str | None = None,
+        **fields: Any,
+    ) -> None:
+        self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
+        n_threads = min(checks.integer("n_threads", n_threads, 1, 1024), self.num_envs)
+        self.autoreset_mode = _autoreset_mode(autoreset_mode)
+        config, channels = resolve_options(config, channels, split, fields)
+        self._length = config.n_blocks
+        if max_episode_steps is not None:
+            limit = checks.integer("max_episode_steps", max_episode_steps, 1, 2**63 - 1)
+            self._length = min(self._length, limit)
+        self._build(Cells(config, channels, self.num_envs, self._discrete, n_threads), render_mode)
+        self.metadata["autoreset_mode"] = self.autoreset_mode
+        self.single_observation_space = observation_space(config)
+        self.single_action_space = self._cells.actions.space()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._generators: dict[int, np.random.Generator] = {}
+        self._all = np.ones(self.num_envs, bool)
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Singles, dict[str, Any]]:
+        """Start new drops: cell i gets seed + i, or entry i of a list of seeds.
+
+        `options={"reset_mask": mask}` resets only the cells where `mask` is true.
+        """
+        check_reset_options(options, "reset_mask")
+        mask = np.asarray((options or {}).get("reset_mask", self._all))
+        if mask.dtype != bool or mask.shape != self._all.shape or not mask.any():
+            raise InputError(
+                f"reset_mask must be {self.num_envs} booleans with at least one true, not {mask}."
+            )
+        seeds = self._seed_list(seed)
+        super().reset(seed=seeds[0])
+        self._restart(np.flatnonzero(mask), seeds)
+        return self._observe(), self._info(mask)
+
+    def step(self, actions: Any) -> tuple[Singles, Floats, Mask, Mask, dict[str, Any]]:
+        """Send one mega block in every cell."""
+        cells = self._cells
+        if not cells.started.all():
+            raise ResetNeeded("Not every cell has begun an episode. Call reset() before step().")
+        ended = cells.state.index >= self._length
+        any_ended = ended.any()
+        if any_ended and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise ResetNeeded(
+                f"The episodes of cells {np.flatnonzero(ended).tolist()} have ended, and autoreset "
+                "is disabled. Call reset(options={'reset_mask': ...}) before step()."
+            )
+        cells.actions.accept(actions, (self.num_envs,))
+        if any_ended:
+            cells.step(np.flatnonzero(~ended))
+            self._restart(np.flatnonzero(ended))
+        else:
+            cells.step(cells.everyone)
+        rewards, truncated = cells.state.reward.copy(), cells.state.index >= self._length
+        final: dict[str, Any] = {}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+            final = self._final(truncated)
+            self._restart(np.flatnonzero(truncated))
+        terminated = np.zeros(self.num_envs, bool)
+        return self._observe(), rewards, terminated, truncated, self._info(self._all) | final
+
+    def render(self) -> Any:
+        """Draw the last mega block of every cell. A window shows the first cell alone."""
+        if self.render_mode == "rgb_array":
+            return tuple(self._frame(cell) for cell in range(self.num_envs))
+        return self._frame(0)
+
+    def close_extras(self, **_: Any) -> None:
+        """End the threads, and close the window if there is one."""
+        if hasattr(self, "_cells"):  # Gymnasium also closes an env that failed to build.
+            self._release()
+
+    def _seed_list(self, seed: Any) -> list[int | None]:
+        if np.ndim(seed) == 0:
+            first = check_seed(seed)
+            seed = [None if first is None else first + i for i in range(self.num_envs)]
+        if len(seed) != self.num_envs:
+            raise InputError(f"seed must be one seed or {self.num_envs} of them, not {len(seed)}.")
+        return [check_seed(each) for each in seed]
+
+    def _restart(self, cells: Ints, seeds: Sequence[int | None] | None = None) -> None:
+        drops = []
+        for cell in cells.tolist():
+            seed = seeds[cell] if seeds else None
+            if seed is not None or cell not in self._generators:
+                self._generators[cell] = np_random(seed)[0]
+            drops.append(drop_seed(seed, self._generators[cell]))
+        self._cells.reset(cells, np.array(drops, np.uint64))
+
+    def _observe(self) -> Singles:
+        if self.render_mode == "human":
+            self.render()
+        return self._cells.observations.copy()
+
+    def _info(self, mask: Mask) -> dict[str, Any]:
+        state = self._cells.state
+        return {
+            "throughput": state.throughput * mask[:, None],
+            "_throughput": mask.copy(),
+            "gm_mbps": state.gm * mask,
+            "_gm_mbps": mask.copy(),
+        }
+
+    def _final(self, ended: Mask) -> dict[str, Any]:
+        observations = np.full(self.num_envs, None, object)
+        for cell in np.flatnonzero(ended):
+            observations[cell] = self._cells.observations[cell].copy()
+        return {
+            "final_obs": observations,
+            "_final_obs": ended.copy(),
+            "final_info": self._info(ended),
+            "_final_info": ended.copy(),
+        }
+
+
+class MmWaveDiscreteVectorEnv(MmWaveVectorEnv):
+    """Many cells of `MmWaveDiscrete-v0`."""
+
+    _discrete = True
+
+    def action_masks(self) -> Mask:
+        """Return [cells, actions]: true for each distinct beam set of a cell's drop, once."""
+        if not self._cells.started.all():
+            raise ResetNeeded("Call reset() before action_masks().")
+        return self._cells.actions.masks(self._cells.source.drops.n_beams)
+
+
+def _autoreset_mode(mode: Any) -> AutoresetMode:
+    for known in AutoresetMode:
+        if mode is known or (isinstance(mode, str) and mode.lower() == known.value.lower()):
+            return known
+    return _MODES[checks.choice("autoreset_mode", mode, _MODES)]

@@ -1,0 +1,1 @@
+"""What the world looks like: codebooks, paths, beam alignment, fading and the MCS table."""

@@ -1,0 +1,249 @@
+"""The built-in channel source: draw each UE's paths, project them on the codebooks, and align."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmwave_gym.checks import InputError
+from mmwave_gym.compiled.elementary import phasor
+from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner, kernel, row, zeros
+from mmwave_gym.compiled.lanes import (
+    LANES,
+    Lanes,
+    abs2,
+    conj,
+    lane,
+    lane_sum,
+    load,
+    load_complex,
+    n_groups,
+    splat,
+    sqrt,
+    store,
+)
+from mmwave_gym.config import Config
+from mmwave_gym.radio.alignment import Drop, best_pairs, fill_slots
+from mmwave_gym.radio.codebook import (
+    FoldedCodebook,
+    array_response,
+    gram_matrix,
+    project,
+    sector_codebook,
+)
+from mmwave_gym.radio.fading import PathFading
+from mmwave_gym.radio.mcs import McsTable
+from mmwave_gym.radio.paths import (
+    PHASES,
+    PathModel,
+    Paths,
+    draw_cluster_count,
+    draw_distance,
+    draw_paths,
+)
+from mmwave_gym.radio.randomness import Key, derive
+from mmwave_gym.radio.source import start_block
+
+MAX_ATTEMPTS = 1000
+_DRAWN, _UNCOVERED, _OUT_OF_ROOM = range(3)
+
+
+class Radio(NamedTuple):
+    """What all drops share."""
+
+    bs: FoldedCodebook
+    ue: FoldedCodebook
+    gram: Complexes  # [BS beams, BS beams]
+    least_snr: float  # the mean SNR that counts as coverage
+    first_rbl_ghz: float
+    spacing_ghz: float
+    offsets_ghz: Floats  # [LANES]: the RBLs of a group, from its first
+
+
+class Scratch(NamedTuple):
+    """Room to align one UE."""
+
+    folded: Floats  # [beams of the larger codebook, 2, LANES]
+    at_ue: Floats  # [bundles, UE beams, 2, LANES]: a_RXᴴ·v
+    mean_snr: Floats  # [BS beams, UE beams]
+
+
+class ClusteredSource:
+    """The `ChannelSource` of the paper's clustered wideband model."""
+
+    def __init__(self, config: Config, n_cells: int) -> None:
+        self.config = config
+        self.linear_codebook = sector_codebook(config.n_bs_antennas, config.n_bs_beams)
+        spacing = config.rbl_spacing_mhz / 1000
+        self._model = PathModel.of(config)
+        self._radio = Radio(
+            bs=FoldedCodebook.of(self.linear_codebook),
+            ue=FoldedCodebook.of(sector_codebook(config.n_ue_antennas, config.n_ue_beams)),
+            gram=gram_matrix(self.linear_codebook),
+            least_snr=float(McsTable.of(config).thresholds[0]) if config.require_coverage else 0.0,
+            first_rbl_ghz=config.carrier_ghz - config.n_rbls * spacing / 2,
+            spacing_ghz=spacing,
+            offsets_ghz=spacing * np.arange(LANES),
+        )
+        n_bundles = self._room(config.n_ues)
+        self.drops = Drop.allocate(config, n_cells)
+        self.fading = PathFading.allocate(config, n_cells, n_bundles)
+        self.paths = Paths(*zeros(len(Paths._fields), n_cells, n_bundles * LANES))
+
+    def _room(self, n_ues: int) -> int:
+        """Return a count of bundles that `n_ues` exceed with a chance below 1e-17."""
+        mean = n_ues * self.config.mean_clusters
+        clusters = n_ues + math.ceil(mean + 9 * math.sqrt(mean)) + 25
+        return n_groups(clusters * self.config.paths_per_cluster) + n_ues
+
+    def draw(self, cells: Ints, seeds: NDArray[np.uint64]) -> None:
+        """Give each of `cells` the drop of its seed."""
+        config = self.config
+        scratch = Scratch(
+            folded=zeros(max(config.n_bs_beams, config.n_ue_beams), 2, LANES),
+            at_ue=zeros(self._room(1), config.n_ue_beams, 2, LANES),
+            mean_snr=zeros(config.n_bs_beams, config.n_ue_beams),
+        )
+        status = draw_drops(
+            self._model, self._radio, cells, seeds, self.paths, self.drops, self.fading, scratch
+        )
+        if status == _UNCOVERED:
+            raise InputError(
+                f"The cell covers almost nobody: {MAX_ATTEMPTS:,} UEs in a row had a mean SNR "
+                f"under {config.mcs_thresholds_db[0]:g} dB. Raise tx_power_dbm "
+                f"({config.tx_power_dbm:g}), lower radius_m ({config.radius_m:g}), or switch "
+                "require_coverage off."
+            )
+        if status == _OUT_OF_ROOM:
+            raise RuntimeError("A drop has more clusters than there is room for.")
+
+    def channel_matrices(self, cell: int, index: int) -> Complexes:
+        """Return a mega block's full matrices [UEs, RBLs, UE antennas, BS antennas], as SNRs.
+
+        No step needs them: they are for export to other tools.
+        """
+        config, paths = self.config, row(self.paths, cell)
+        write_phases(self.fading, cell, index)
+        rbls_ghz = self._radio.first_rbl_ghz + self._radio.spacing_ghz * np.arange(config.n_rbls)
+        ends = self.fading.first_bundle[cell] * LANES
+        matrices = []
+        for own in map(slice, ends[:-1], ends[1:]):
+            turns = self.fading.turns[cell].ravel()[own] - np.outer(rbls_ghz, paths.delay_ns[own])
+            amplitude = np.sqrt(paths.power[own]) * np.exp(2j * np.pi * turns)
+            arrival = array_response(paths.ue_sine[own], config.n_ue_antennas)
+            departure = array_response(paths.bs_sine[own], config.n_bs_antennas)
+            matrices.append((amplitude[:, None, :] * arrival.T) @ departure.conj())
+        return np.array(matrices)
+
+
+@inner
+def load_bundle(values: Floats, bundle: int) -> Lanes:
+    """Return the values of one bundle of paths."""
+    return load(values[bundle * LANES : (bundle + 1) * LANES])
+
+
+@inner
+def measure_pairs(
+    radio: Radio, paths: Paths, first: int, end: int, at_bs: Floats, scratch: Scratch
+) -> None:
+    """Project a UE's bundles on both codebooks, and sum each beam pair's mean SNR."""
+    for bundle in range(first, end):
+        project(radio.bs, load_bundle(paths.bs_sine, bundle), scratch.folded, at_bs[bundle])
+        at_ue = scratch.at_ue[bundle - first]
+        project(radio.ue, load_bundle(paths.ue_sine, bundle), scratch.folded, at_ue)
+    for bs_beam in range(scratch.mean_snr.shape[0]):
+        for ue_beam in range(scratch.mean_snr.shape[1]):
+            total = splat(0.0)
+            for bundle in range(first, end):
+                gain = abs2(load_complex(at_bs, bundle, bs_beam))
+                gain *= abs2(load_complex(scratch.at_ue, bundle - first, ue_beam))
+                total += load_bundle(paths.power, bundle) * gain
+            scratch.mean_snr[bs_beam, ue_beam] = lane_sum(total)
+
+
+@inner
+def prepare_fading(
+    radio: Radio,
+    paths: Paths,
+    pairs: Ints,
+    scratch: Scratch,
+    fading: PathFading,
+    cell: int,
+    ue: int,
+) -> None:
+    """Compute the factors of a UE's channel that no mega block changes."""
+    first = fading.first_bundle[cell, ue]
+    for bundle in range(first, fading.first_bundle[cell, ue + 1]):
+        lead = -1.0 * load_bundle(paths.delay_ns, bundle)
+        amplitude = sqrt(load_bundle(paths.power, bundle)) * phasor(lead * radio.first_rbl_ghz)
+        for pair in range(len(pairs)):
+            received = conj(load_complex(scratch.at_ue, bundle - first, pairs[pair, 1]))
+            store(fading.at_ue, cell, bundle, pair, amplitude * received)
+        store(fading.stride, cell, bundle, phasor(lead * (LANES * radio.spacing_ghz)))
+        for path in range(LANES):
+            ramp = phasor(lane(lead, path) * load(radio.offsets_ghz))
+            store(fading.ramp, cell, bundle, path, ramp)
+
+
+@inner
+def record_ue(
+    distance_m: float, paths: Paths, first: int, end: int, mean_snr: Floats, drop: Drop, ue: int
+) -> None:
+    """Note a UE's mean gains, and where a picture should show it."""
+    n_pairs = len(drop.pairs) // len(drop.position)
+    for link in range(ue * n_pairs, (ue + 1) * n_pairs):
+        for beam in range(len(mean_snr)):
+            drop.codebook_gain[link, beam] = mean_snr[beam, drop.pairs[link, 1]]
+    strongest = first * LANES
+    for path in range(first * LANES, end * LANES):
+        if paths.power[path] > paths.power[strongest]:
+            strongest = path
+    drop.position[ue, 0], drop.position[ue, 1] = distance_m, paths.bs_sine[strongest]
+
+
+@kernel
+def draw_drops(
+    model: PathModel,
+    radio: Radio,
+    cells: Ints,
+    seeds: NDArray[np.uint64],
+    all_paths: Paths,
+    drops: Drop,
+    fading: PathFading,
+    scratch: Scratch,
+) -> int:
+    """Draw and align the UEs of each cell, again where one is out of coverage."""
+    n_pairs = fading.at_ue.shape[2]
+    for place in range(len(cells)):
+        cell, drop_key = cells[place], derive(Key(seeds[place]), 0)
+        paths, drop = row(all_paths, cell), row(drops, cell)
+        for ue in range(len(drop.position)):
+            first = fading.first_bundle[cell, ue]
+            pairs = drop.pairs[ue * n_pairs : (ue + 1) * n_pairs]
+            for attempt in range(MAX_ATTEMPTS):
+                key = derive(derive(drop_key, ue), attempt)
+                n_paths = draw_cluster_count(model, key) * model.paths_per_cluster
+                end = first + (n_paths + LANES - 1) // LANES
+                if end > fading.at_bs.shape[1] or end - first > len(scratch.at_ue):
+                    return _OUT_OF_ROOM
+                draw_paths(model, key, paths, first * LANES)
+                for padding in range(first * LANES + n_paths, end * LANES):
+                    paths.power[padding] = 0.0
+                measure_pairs(radio, paths, first, end, fading.at_bs[cell], scratch)
+                best_pairs(scratch.mean_snr, pairs)
+                if scratch.mean_snr[pairs[0, 0], pairs[0, 1]] >= radio.least_snr:
+                    break
+            else:
+                return _UNCOVERED
+            fading.key[cell, ue], fading.first_bundle[cell, ue + 1] = derive(key, PHASES), end
+            prepare_fading(radio, paths, pairs, scratch, fading, cell, ue)
+            record_ue(draw_distance(model, key), paths, first, end, scratch.mean_snr, drop, ue)
+        fill_slots(drop, radio.gram)
+    return _DRAWN
+
+
+@kernel
+def write_phases(fading: PathFading, cell: int, index: int) -> None:
+    """Draw the phases of one mega block."""
+    start_block(fading, cell, index)

@@ -1,0 +1,63 @@
+"""The interface between channels and everything that uses them."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmwave_gym.compiled.jit import Complexes, Floats, Ints, kernel, method_of_first_argument, row
+from mmwave_gym.radio.alignment import Drop
+
+
+class Fading(Protocol):
+    """The part of a source that runs inside kernels: a NamedTuple of arrays with two methods."""
+
+    def start_block(self, cell: int, index: int) -> None:
+        """Move a cell to mega block number `index`."""
+
+    def write_channel(self, cell: int, link: int, beam: int, slot: int, channel: Floats) -> None:
+        """Write the effective channel from a beam to a link into channel[:, link, slot].
+
+        `beam` is the slot's place in the codebook, and `channel` is [RBL groups, links, slots,
+        2, LANES]. Lanes past the last RBL stay zero.
+        """
+
+
+class ChannelSource(Protocol):
+    """Drops for a fixed number of cells. A drop depends on its seed alone."""
+
+    drops: Drop
+    """The present drops, with the cells on the first axis."""
+
+    @property
+    def fading(self) -> Fading:
+        """Their channels, block by block."""
+
+    @property
+    def linear_codebook(self) -> Complexes | None:
+        """The BS's beams [beams, antennas] if they are known to be a linear array's."""
+
+    def draw(self, cells: Ints, seeds: NDArray[np.uint64]) -> None:
+        """Give each of `cells` the drop of its seed. Threads may draw different cells at once."""
+
+
+@method_of_first_argument
+def start_block(fading: Fading, *arguments: Any) -> None:
+    """`fading.start_block`, in the form that kernels can call."""
+    fading.start_block(*arguments)
+
+
+@method_of_first_argument
+def write_channel(fading: Fading, *arguments: Any) -> None:
+    """`fading.write_channel`, in the form that kernels can call."""
+    fading.write_channel(*arguments)
+
+
+@kernel
+def write_whole_block(fading: Fading, drops: Drop, cell: int, index: int, channel: Floats) -> None:
+    """Write the channel from every preferred beam to every link, for one mega block."""
+    drop = row(drops, cell)
+    start_block(fading, cell, index)
+    for link in range(len(drop.beam_of)):
+        for slot in range(drop.n_beams[0]):
+            write_channel(fading, cell, link, drop.beams[slot], slot, channel)

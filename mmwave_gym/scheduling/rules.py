@@ -1,0 +1,30 @@
+"""A Config's scheduling rules, in the form that kernels read."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from mmwave_gym.config import POWER_RULES, Config
+from mmwave_gym.radio.mcs import Curve, McsTable
+
+EQUAL, WATER_FILLING, INTERFERENCE_AWARE, CONVEX, MCS = range(len(POWER_RULES))
+
+
+class Rules(NamedTuple):
+    """The inner layers to use."""
+
+    zero_forcing: bool
+    greedy: bool  # the user selection: greedy, or by coefficient
+    power: int  # a place in POWER_RULES
+    table: McsTable
+    curve: Curve
+
+
+@lru_cache(maxsize=64)
+def rules_of(config: Config) -> Rules:
+    """Read the rules of `config`."""
+    zero_forcing = config.precoder == "zf"
+    power = INTERFERENCE_AWARE if config.power == "auto" else POWER_RULES.index(config.power)
+    if zero_forcing and power == INTERFERENCE_AWARE:
+        power = WATER_FILLING
+    greedy = config.user_selection == "greedy"
+    return Rules(zero_forcing, greedy, power, McsTable.of(config), Curve.of(config))

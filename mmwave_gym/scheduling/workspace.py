@@ -1,0 +1,117 @@
+"""The arrays that the kernels write to. Kernels allocate nothing themselves."""
+
+import threading
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mmwave_gym.compiled.jit import Floats, Ints, zeros
+from mmwave_gym.compiled.lanes import LANES, n_groups
+from mmwave_gym.scheduling.block import Allocation, MegaBlock
+
+
+class Trial(NamedTuple):
+    """The trial water-filling over all links, and the coefficients that come of it."""
+
+    weight: Floats  # [links, LANES]
+    gain: Floats  # [links, LANES]: own-beam gains of the group in hand
+    power: Floats  # [links, LANES]: its trial powers
+    best: Floats  # [beams, LANES]: its best coefficient on each beam
+    coefficient: Floats  # [RBL groups, links, LANES]
+    beam_power: Floats  # [RBL groups, beams, LANES]: trial power summed over a beam's links
+    link_total: Floats  # [links]: the coefficient summed over RBLs
+    beam_total: Floats  # [beams]: the beam's coefficient
+
+    @classmethod
+    def allocate(cls, n_rbls: int, n_links: int, n_beams: int, *cells: int) -> "Trial":
+        """Make room for one cell, or for many on a new first axis."""
+        groups = n_groups(n_rbls)
+        return cls(
+            weight=zeros(*cells, n_links, LANES),
+            gain=zeros(*cells, n_links, LANES),
+            power=zeros(*cells, n_links, LANES),
+            best=zeros(*cells, n_beams, LANES),
+            coefficient=zeros(*cells, groups, n_links, LANES),
+            beam_power=zeros(*cells, groups, n_beams, LANES),
+            link_total=zeros(*cells, n_links),
+            beam_total=zeros(*cells, n_beams),
+        )
+
+
+class Streams(NamedTuple):
+    """The streams of one group of RBLs: one for each chosen beam."""
+
+    link: Floats  # [streams, LANES]: the link served, or -1
+    weight: Floats  # [streams, LANES]: 0 for an idle stream
+    gain: Floats  # [streams, LANES]: from the stream to its own link, after precoding
+    power: Floats  # [streams, LANES]
+    rate: Floats  # [streams, LANES]: Mbit/s
+    cross: Floats  # [streams, streams, LANES]: from stream n to link u; unused with ZF
+    matrix: Floats  # [streams, 2·streams, 2, LANES]: H, and beside it room for its inverse
+    spare: Floats  # [8 + streams, streams, LANES]: for the power rules to work in
+    eligible: Floats  # [links, LANES]: 1 while user selection may still add the link
+    candidates: Ints  # [links, 2]: the links on the chosen beams, each with its stream
+
+    @classmethod
+    def allocate(cls, n_streams: int, n_links: int) -> "Streams":
+        """Make room for up to `n_streams`."""
+        link, weight, gain, power, rate = zeros(5, n_streams, LANES)
+        return cls(
+            link,
+            weight,
+            gain,
+            power,
+            rate,
+            cross=zeros(n_streams, n_streams, LANES),
+            matrix=zeros(n_streams, 2 * n_streams, 2, LANES),
+            spare=zeros(8 + n_streams, n_streams, LANES),
+            eligible=zeros(n_links, LANES),
+            candidates=zeros(n_links, 2, dtype=np.int64),
+        )
+
+
+class Plan(NamedTuple):
+    """An allocation with its rates."""
+
+    beams: Ints  # [streams]
+    links: Ints  # [RBLs, streams]
+    power: Floats  # [RBLs, streams]
+    rate: Floats  # [RBLs, streams]
+
+    @classmethod
+    def allocate(cls, n_rbls: int, n_streams: int, *cells: int) -> "Plan":
+        """Make room for one cell, or for many on a new first axis."""
+        return cls(
+            beams=zeros(*cells, n_streams, dtype=np.int64),
+            links=zeros(*cells, n_rbls, n_streams, dtype=np.int64),
+            power=zeros(*cells, n_rbls, n_streams),
+            rate=zeros(*cells, n_rbls, n_streams),
+        )
+
+    def allocation(self) -> Allocation:
+        """Return a copy of the decisions."""
+        return Allocation(self.beams.copy(), self.links.copy(), self.power.copy())
+
+
+class Workspace(NamedTuple):
+    """Room to schedule one mega block."""
+
+    trial: Trial
+    streams: Streams
+    plan: Plan
+
+
+def workspace(block: MegaBlock, n_rf_chains: int) -> Workspace:
+    """Return room for L = min(K, beams) streams. This thread's next call may reuse it."""
+    n_rbls, n_links, n_beams = block.channel.shape
+    return _workspace(threading.get_ident(), n_rbls, n_links, n_beams, min(n_rf_chains, n_beams))
+
+
+@lru_cache(maxsize=16)
+def _workspace(_thread: int, n_rbls: int, n_links: int, n_beams: int, n_streams: int) -> Workspace:
+    return Workspace(
+        Trial.allocate(n_rbls, n_links, n_beams),
+        Streams.allocate(n_streams, n_links),
+        Plan.allocate(n_rbls, n_streams),
+    )
