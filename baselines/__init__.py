@@ -1,0 +1,50 @@
+"""Schedulers that do not learn: the paper's, the optimum of a mega block, and a bound on any."""
+
+from importlib import import_module
+from typing import Any
+
+from mmwave_gym import checks
+from mmwave_gym.checks import InputError
+from mmwave_gym.config import Config, check_config
+
+__all__ = ["NAMES", "make"]
+
+# Imported on first use, so that listing the names does not load Numba.
+_CLASSES = {
+    "random": "beam_choosers.RandomBeams",
+    "round-robin": "round_robin.RoundRobin",
+    "heuristic": "beam_choosers.Heuristic",
+    "best-beams": "beam_choosers.BestBeams",
+    "greedy": "greedy.Greedy",
+    "offline": "offline.Offline",
+    "offline-equal": "offline.OfflineEqual",
+    "offline-water-filling": "offline.OfflineWaterFilling",
+    "optimal": "optimal.Optimal",
+    "offline-upper": "relaxations.OfflineUpper",
+    "offline-no-conb": "relaxations.OfflineNoConB",
+    "bound": "bound.Bound",
+}
+NAMES = tuple(_CLASSES)
+
+
+def make(name: str, config: Config | None = None, *, solver: str = "search") -> Any:
+    """Return a scheduler, with `reset(seed)` and `schedule(block)`.
+
+    No allocation achieves the last three names, so they have no `schedule`. The two relaxations
+    have `throughput(block)` in its place, and `bound` is for `mmwave_lab.evaluate`.
+
+    Args:
+        name: One of `NAMES`.
+        config: Its K, precoder, inner layers and MCS table are used. Sizes come from each block.
+        solver: For the paper's offline optimum, "search" or the far slower "lp".
+    """
+    name = checks.choice("name", name, NAMES)
+    module, _, kind = _CLASSES[name].partition(".")
+    scheduler = getattr(import_module(f"{__name__}.{module}"), kind)(
+        Config() if config is None else check_config(config)
+    )
+    if checks.choice("solver", solver, ("search", "lp")) == "lp":
+        if not hasattr(scheduler, "use_lp"):
+            raise InputError(f"solver must be 'search' for {name}, which has no LP, not 'lp'.")
+        scheduler.use_lp = True
+    return scheduler

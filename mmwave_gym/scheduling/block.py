@@ -78,7 +78,7 @@ class MegaBlock:
         mean_gain = (np.abs(channel) ** 2).mean(axis=0) if mean_gain is None else mean_gain
         mean_gain = checks.array("mean_gain", mean_gain, float, links=n_links, beams=n_beams)
         checks.within("mean_gain", mean_gain, 0, np.inf)
-        index = checks.integer("index", index, 0, 2**63 - 1)
+        index = checks.integer("index", index, 0, 10**14)
         packed = Block(
             pack(channel), _gram(beam_gram, n_beams), beam_of, ue_of, 1 / average_rate[ue_of]
         )

@@ -1,0 +1,96 @@
+"""Schedulers that only choose beams, as an agent does, and leave the rest to the inner layers."""
+
+import itertools
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from baselines.scheduler import Baseline
+from mmwave_gym.checks import InputError
+from mmwave_gym.compiled.jit import Ints, kernel
+from mmwave_gym.config import Config
+from mmwave_gym.radio.mcs import McsTable
+from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed
+from mmwave_gym.scheduling.coefficients import compute_coefficients, top_beams
+from mmwave_gym.scheduling.inner_layers import run_inner_layers
+from mmwave_gym.scheduling.rules import Rules
+from mmwave_gym.scheduling.workspace import Trial, Workspace, workspace
+
+MAX_BEAM_SETS = 200_000
+
+
+@kernel
+def rank_beams(table: McsTable, block: Block, trial: Trial, beams: Ints) -> None:
+    """Compute the coefficients, and fill `beams` with the best by them."""
+    compute_coefficients(table, block, trial)
+    top_beams(trial.beam_total, beams)
+
+
+@kernel
+def serve_best_set(rules: Rules, block: Block, beam_sets: Ints, work: Workspace) -> None:
+    """Plan the one of beam_sets [sets, L] with the highest Σ weight·rate, after `rank_beams`."""
+    best, best_value = 0, -1.0
+    for turn in range(len(beam_sets) + 1):
+        # The last turn plans the winner again, unless its plan still stands.
+        again = turn == len(beam_sets)
+        if again and best == turn - 1:
+            break
+        beams = beam_sets[best if again else turn]
+        value = run_inner_layers(rules, block, work.trial, beams, work.streams, work.plan)
+        if value > best_value:
+            best, best_value = turn, value
+    for stream in range(beam_sets.shape[1]):
+        work.plan.beams[stream] = beam_sets[best, stream]
+
+
+class Heuristic(Baseline):
+    """The paper's heuristic: the L beams of highest coefficient."""
+
+    def schedule(self, block: MegaBlock) -> Allocation:
+        """Return the allocation of one mega block."""
+        view, work = packed(block), workspace(block, self.config.n_rf_chains)
+        rank_beams(self._rules.table, view, work.trial, work.plan.beams)
+        serve_best_set(self._rules, view, self._beam_sets(block, work.plan.beams), work)
+        return work.plan.allocation()
+
+    def _beam_sets(self, block: MegaBlock, top: Ints) -> Ints:
+        """Return the sets to choose among, given the top beams by coefficient."""
+        return top[None]
+
+
+class RandomBeams(Heuristic):
+    """Any L of the preferred beams, each set as likely as another."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.reset(0)
+
+    def reset(self, seed: int | None = None) -> None:
+        """Begin a drop, whose choices follow from `seed`."""
+        self._random = np.random.default_rng(seed)
+
+    def _beam_sets(self, block: MegaBlock, top: Ints) -> Ints:
+        return np.sort(self._random.permutation(len(block.beam_gram))[: len(top)])[None]
+
+
+class BestBeams(Heuristic):
+    """The beam set with the largest Σ λ/R in this mega block, found by trying them all."""
+
+    def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
+        """Refuse a drop with too many beam sets."""
+        count = math.comb(n_beams, min(self.config.n_rf_chains, n_beams))
+        if count > MAX_BEAM_SETS:
+            raise InputError(
+                f"best-beams would try {count:,} beam sets in every mega block, and its limit is "
+                f"{MAX_BEAM_SETS:,}. Use greedy or heuristic, or lower n_ues or n_rf_chains."
+            )
+
+    def _beam_sets(self, block: MegaBlock, top: Ints) -> Ints:
+        self.check_size(block.beam_of, len(block.beam_gram), len(block.channel))
+        return _combinations(len(block.beam_gram), len(top))
+
+
+@lru_cache(maxsize=8)
+def _combinations(n_beams: int, size: int) -> Ints:
+    return np.array(list(itertools.combinations(range(n_beams), size)), np.int64)

@@ -1,0 +1,59 @@
+"""A GM that no policy can pass on a drop, even one that knows the future.
+
+Let x be any policy's mean throughputs, and w any positive weights. The geometric mean of w·x is at
+most its arithmetic mean, so GM(x) ≤ Σ w·x / (U·GM(w)). And Σ w·x is at most V(w), the mean over
+the mega blocks of the largest Σ w·λ in each. The weights only decide how tight this is.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from baselines.greedy import Greedy
+from baselines.optimal import Optimal
+from baselines.scheduler import Baseline
+from mmwave_gym.compiled.jit import Floats, Ints
+from mmwave_gym.scheduling.episode import Episode
+from mmwave_gym.scheduling.fairness import geometric_mean
+from mmwave_gym.scheduling.transmission import POWER_LIMIT, transmit
+
+PASSES = 12
+
+
+class Bound(Baseline):
+    """The certified bound. It reads a whole drop at once, so it is no scheduler."""
+
+    def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
+        """Refuse a drop on which `optimal` would not end."""
+        Optimal(self.config).check_size(beam_of, n_beams, n_rbls)
+
+    def gm_limit(self, episode: Episode) -> float:
+        """Return the bound of a drop in Mbit/s."""
+        rate, n_blocks = self._fair_rates(episode), episode.config.n_blocks
+        optimal, value = Optimal(self.config), 0.0
+        for index in range(n_blocks):
+            block = dataclasses.replace(episode.block(index), average_rate=rate)
+            # Above what `transmit` allows by far more than any rounding in the search.
+            value += optimal.best_value(block, budget=POWER_LIMIT + 1e-6) / n_blocks
+        return value / len(rate) * geometric_mean(rate, 1) * (1 + 1e-9)
+
+    def _fair_rates(self, episode: Episode) -> Floats:
+        """Return nearly the mean throughputs [UEs] of highest GM. One over them is the best w.
+
+        These are Frank-Wolfe steps on Σ ln x, one mega block at a time, with `greedy` to point
+        the way.
+        """
+        config, greedy = episode.config, Greedy(self.config)
+        mix = np.full((config.n_blocks, config.n_ues), config.initial_rate_mbps)
+        for done in range(PASSES):
+            total = mix.sum(axis=0)
+            for index in range(config.n_blocks):
+                block = episode.block(index)
+                allocation = greedy.schedule_weighted(block, 1 / total)
+                # Short of a full step, so that no UE's share falls to zero.
+                step = (
+                    2 / (done + 2.2) * (transmit(block, allocation, config).throughput - mix[index])
+                )
+                mix[index] += step
+                total += step
+        return mix.mean(axis=0)

@@ -1,0 +1,141 @@
+"""The exact optimum of one mega block, under the true MCS table.
+
+Every link set has a value from below in each RBL (greedy MCS-aware power) and one from above (the
+root of its search tree). Beam sets are taken by their value from above, until none is left that
+could win. Within one, a link set is searched only where it could beat the best known in that RBL.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+
+from baselines.branch_and_bound import Tree, plant, search_levels, upper_bound
+from baselines.link_sets import LinkSets, beam_set_totals, best_per_rbl, members, precode_set
+from baselines.offline import ExhaustiveSearch, Table, place_on_beams
+from mmwave_gym.compiled.jit import Floats, Ints, kernel, zeros
+from mmwave_gym.compiled.lanes import LANES, any_lane, lane, lane_sum, load, maximum, splat
+from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed
+from mmwave_gym.scheduling.mcs_power import MARGIN
+from mmwave_gym.scheduling.rules import Rules
+from mmwave_gym.scheduling.workspace import Streams
+
+
+class Optimal(ExhaustiveSearch):
+    """The allocation with the largest Σ λ/R that any scheduler can reach in a mega block."""
+
+    own_layers: ClassVar = {"power": "mcs"}
+
+    def schedule(self, block: MegaBlock) -> Allocation:
+        """Return the allocation of one mega block."""
+        # Scaling the least powers up to the whole budget then lifts them clear of the thresholds.
+        budget = 1 / MARGIN
+        table = self._tabulate(block)
+        beam_set, _ = self._solve(table, budget)
+        chosen = best_per_rbl(table.values, members(table.sets, beam_set), len(block.channel))
+        power = np.zeros(table.sets.links[chosen].shape)
+        _least_powers(*self._problem(table, budget), chosen, table.values, power)
+        power /= np.maximum(power.sum(axis=1, keepdims=True), 1e-300)
+        return place_on_beams(table, beam_set, chosen, power)
+
+    def best_value(self, block: MegaBlock, budget: float) -> float:
+        """Return the largest Σ λ/R within a power budget of 1 or more."""
+        return self._solve(self._tabulate(block), budget)[1]
+
+    def _problem(self, table: Table, budget: float) -> "Problem":
+        tree = Tree.allocate(table.sets.links.shape[1])
+        return self._rules, packed(table.block), table.sets, budget, table.streams, tree
+
+    def _solve(self, table: Table, budget: float) -> tuple[int, float]:
+        """Return the best beam set and its value. `table.values` rises to what is found."""
+        problem, upper = self._problem(table, budget), zeros(*table.values.shape)
+        _bound_all(*problem, upper)
+        best, best_value = 0, -1.0
+        while (hopes := beam_set_totals(table.sets, upper)).max() > best_value * (1 + 1e-12):
+            beam_set = int(hopes.argmax())
+            value = _settle(*problem, members(table.sets, beam_set), table.values, upper)
+            if value > best_value:
+                best, best_value = beam_set, value
+        return best, best_value
+
+
+Problem = tuple[Rules, Block, LinkSets, float, Streams, Tree]
+
+# With ZF a link without power changes the others' gains. With no precoder it changes nothing, and
+# the smaller set covers that case. So links may idle just when rules.zero_forcing is set.
+
+
+@kernel
+def _bound_all(
+    rules: Rules,
+    block: Block,
+    sets: LinkSets,
+    budget: float,
+    streams: Streams,
+    tree: Tree,
+    upper: Floats,
+) -> None:
+    for group in range(len(upper)):
+        for number in range(len(sets.links)):
+            size = precode_set(rules.zero_forcing, block, sets, number, group, streams)
+            for place in range(LANES):
+                plant(rules.zero_forcing, size, streams, place, budget, tree)
+                bound = upper_bound(rules.table, size, rules.zero_forcing, tree, 0)
+                upper[group, number, place] = bound
+
+
+@kernel
+def _settle(
+    rules: Rules,
+    block: Block,
+    sets: LinkSets,
+    budget: float,
+    streams: Streams,
+    tree: Tree,
+    numbers: Ints,
+    lower: Floats,
+    upper: Floats,
+) -> float:
+    """Return the exact value of the beam set with these link sets, and tighten both tables."""
+    total = 0.0
+    for group in range(len(upper)):
+        best = splat(0.0)
+        for number in numbers:
+            best = maximum(load(lower, group, number), best)
+        for number in numbers:
+            if not any_lane(load(upper, group, number) > best):
+                continue
+            size = precode_set(rules.zero_forcing, block, sets, number, group, streams)
+            for place in range(LANES):
+                to_beat = lane(best, place)
+                if upper[group, number, place] > to_beat:
+                    plant(rules.zero_forcing, size, streams, place, budget, tree)
+                    found = search_levels(rules.table, size, rules.zero_forcing, to_beat, tree)
+                    upper[group, number, place] = found
+                    if found > to_beat:
+                        lower[group, number, place] = found
+            best = maximum(load(lower, group, number), best)
+        total += lane_sum(best)
+    return total
+
+
+@kernel
+def _least_powers(
+    rules: Rules,
+    block: Block,
+    sets: LinkSets,
+    budget: float,
+    streams: Streams,
+    tree: Tree,
+    chosen: Ints,
+    values: Floats,
+    power: Floats,
+) -> None:
+    """Find again the levels that gave each RBL's chosen set its value."""
+    for rbl, number in enumerate(chosen):
+        group, place = divmod(rbl, LANES)
+        size = precode_set(rules.zero_forcing, block, sets, number, group, streams)
+        plant(rules.zero_forcing, size, streams, place, budget, tree)
+        nearly = values[group, number, place] * (1 - 1e-9)
+        if search_levels(rules.table, size, True, nearly, tree) > nearly:
+            for u in range(size):
+                power[rbl, u] = tree.best_power[u]

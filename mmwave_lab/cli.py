@@ -1,0 +1,39 @@
+"""The `mmwave-gym` command."""
+
+import sys
+import warnings
+from importlib import import_module
+
+import mmwave_gym
+from mmwave_gym import checks
+from mmwave_gym.checks import InputError
+
+_COMMANDS = {
+    "train": "Train a PPO or DQN agent.",
+    "evaluate": "Compare baselines and agents on the same drops.",
+    "reproduce": "Redraw the source paper's studies.",
+}
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run a command, and return the exit status."""
+    name, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if name in ("-h", "--help"):
+        print("usage: mmwave-gym COMMAND [--help] ...\n")
+        print("\n".join(f"  {command:<11}{text}" for command, text in _COMMANDS.items()))
+        return 0
+    if name == "--version":
+        print(mmwave_gym.__version__)
+        return 0
+    try:
+        command = import_module(f"mmwave_lab.{checks.choice('command', name, _COMMANDS)}_command")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            command.main(arguments)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,52 @@
+"""Joining an existing Ray cluster."""
+
+import logging
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mmwave_gym.checks import InputError
+
+TIMEOUT_S = 20
+
+
+@contextmanager
+def ray_backend(address: str) -> Iterator[tuple[Any, type[Exception]]]:
+    """Yield joblib's back end for the cluster, and the error that means a worker died."""
+    try:
+        import ray
+        from ray.util.joblib.ray_backend import RayBackend
+    except ImportError:
+        raise InputError("A Ray address needs the extra: pip install 'mmwave-gym[ray]'.") from None
+
+    class StreamingBackend(RayBackend):  # type: ignore[misc]
+        # Answers arrive one by one in any case. Passing them on at once lets the caller keep them.
+        supports_return_generator = True
+
+    joined_here = not ray.is_initialized()
+    if joined_here:
+        os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+        _check_answers(address)
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+    try:
+        yield StreamingBackend(), ray.exceptions.RayActorError
+    finally:
+        if joined_here:
+            ray.shutdown()
+
+
+def _check_answers(address: str) -> None:
+    """Try the address from another process, since `ray.init` would go on trying for minutes."""
+    if address != "auto" and not address.rpartition(":")[2].isdigit():
+        raise InputError(f"ray_address must be HOST:PORT or 'auto', not {address!r}.")
+    probe = [sys.executable, "-c", "import ray, sys; ray.init(sys.argv[1])", address]
+    try:
+        subprocess.run(probe, capture_output=True, timeout=TIMEOUT_S, check=True)
+    except subprocess.SubprocessError:
+        raise InputError(
+            f"No Ray cluster answered at {address} within {TIMEOUT_S} s. Check the address, and "
+            "that the cluster runs the same versions of Python and Ray."
+        ) from None

@@ -1,0 +1,85 @@
+"""`mmwave-gym evaluate`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import tyro
+
+import agents
+import baselines
+from mmwave_gym import files
+from mmwave_gym.checks import InputError
+from mmwave_lab import flags
+
+QUICK_SET = ("random", "round-robin", "heuristic", "greedy")
+_POLICIES_HELP = (
+    f"Any of {', '.join((*baselines.NAMES, *agents.PRETRAINED))}; a run folder; several seeds as "
+    "a,b,c or as the folder that holds them; module:name; a Stable-Baselines3 .zip that you trust."
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Compare baselines and agents on the same drops."""
+
+    policies: Annotated[
+        tuple[str, ...], tyro.conf.Positional, tyro.conf.arg(metavar="POLICY", help=_POLICIES_HELP)
+    ] = QUICK_SET
+    drops: int | None = None
+    """How many drops. By default 200, or the test drops of --channels if those are fewer."""
+    seed: int = 0
+    """The first drop's seed. The others count up from it."""
+    solver: str = "search"
+    """For the paper's offline optimum: search, or the far slower lp."""
+    jobs: int | None = None
+    """Worker processes. By default, one for each core."""
+    ray_address: str | None = None
+    """HOST:PORT of a Ray cluster to run the workers on."""
+    json: Path | None = None
+    """Save everything here."""
+    csv: Path | None = None
+    """Save a row for each policy and drop here."""
+    plot: Path | None = None
+    """Draw the ratios and the CDF of UE throughput here (.png, .pdf or .svg)."""
+    overwrite: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Replace those files if they exist."""
+
+
+def main(argv: list[str]) -> None:
+    """Run the command."""
+    options, cell = flags.parse(Options, argv, "evaluate")
+    targets = [path for path in (options.json, options.csv, options.plot) if path is not None]
+    if len({path.resolve() for path in targets}) < len(targets):
+        raise InputError("--json, --csv and --plot must name different files.")
+    for path in targets:
+        files.check_target(path, overwrite=options.overwrite, how="--overwrite")
+    if options.plot:
+        from mmwave_lab.plots import picture_format
+
+        picture_format(options.plot)
+
+    from mmwave_lab.evaluation import evaluate, shared_config
+    from mmwave_lab.policies import trained_configs
+
+    config, _ = cell.resolve(shared_config(trained_configs(options.policies), cell.fields))
+    result = evaluate(
+        options.policies,
+        config,
+        options.drops,
+        options.seed,
+        channels=cell.channels_path,
+        solver=options.solver,
+        jobs=options.jobs,
+        ray_address=options.ray_address,
+        progress=True,
+    )
+    print(result)
+    for path, save in (
+        (options.json, result.save_json),
+        (options.csv, result.save_csv),
+        (options.plot, result.save_plot),
+    ):
+        if path is not None:
+            save(path, overwrite=options.overwrite)
+            print(f"Saved {path}")

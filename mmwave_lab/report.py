@@ -1,0 +1,79 @@
+"""An evaluation as a table."""
+
+import io
+import math
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from mmwave_gym.config import Config
+from mmwave_lab.results import Result, Scores
+
+_ALWAYS_SHOWN = ("n_ues", "n_rf_chains", "precoder", "user_selection", "power")
+
+
+def describe_cell(config: Config) -> str:
+    """Return the main fields, and every other that is not at its default."""
+    default = Config().to_dict()
+    return ", ".join(
+        f"{name}={value}"
+        for name, value in config.to_dict().items()
+        if name in _ALWAYS_SHOWN or value != default[name]
+    )
+
+
+def shown_name(name: str, scores: Scores) -> str:
+    """Return a policy's name with its marks, and with control characters spelt out."""
+    text = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
+    group = f" ({len(scores.gm)} seeds)" if len(scores.gm) > 1 else ""
+    return text + group + ("" if scores.achievable else " *")
+
+
+def table_text(headers: list[str], rows: list[list[str]]) -> str:
+    """Lay out a table whose first column is text. No width of terminal cuts a figure short."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for place, header in enumerate(headers):
+        table.add_column(Text(header), justify="right" if place else "left")
+    for cells in rows:
+        table.add_row(*map(Text, cells))
+    text = io.StringIO()
+    Console(file=text, width=10_000, color_system=None, force_jupyter=False).print(table)
+    return "\n".join(line.rstrip().replace("─", "-") for line in text.getvalue().splitlines())
+
+
+def as_text(result: Result) -> str:
+    """Return the cell, the table and its notes."""
+    has_bound = any(scores.is_bound for scores in result.policies.values())
+    headers = ["policy", "GM\nMbit/s", "ratio to\nheuristic", *["share of\nbound"] * has_bound]
+    headers += ["sum rate\nMbit/s", "5% UE\nMbit/s", "Jain", "UEs with\nnothing", "ms per\nblock"]
+    rows = [
+        [
+            shown_name(name, result.policies[name]),
+            f"{each.gm:.2f}",
+            f"{each.ratio_to_heuristic:.3f}",
+            *[f"{each.share_of_bound:.3f}"] * has_bound,
+            _number(each.sum_rate_mbps, ".1f"),
+            _number(each.p5_rate_mbps, ".2f"),
+            _number(each.jain_index, ".3f"),
+            _number(each.starved_ues, ".0f"),
+            _number(result.policies[name].ms_per_block, ".3f"),
+        ]
+        for name, each in result.summaries.items()
+    ]
+    origin = f", from {result.channels}" if result.channels else ""
+    lines = [
+        f"Cell: {describe_cell(result.config)}",
+        f"Drops: {len(result.seeds)} (seeds {result.seeds[0]} to {result.seeds[-1]}{origin}). "
+        "Brackets are 95% intervals, and ratios are paired.",
+        "",
+        table_text(headers, rows),
+    ]
+    if not all(scores.achievable for scores in result.policies.values()):
+        lines += ["", "* Not achievable: no schedule delivers this."]
+    return "\n".join(lines)
+
+
+def _number(value: float, spec: str) -> str:
+    return "-" if math.isnan(value) else format(value, spec)
