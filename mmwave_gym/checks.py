@@ -87,6 +87,8 @@ def array(name: str, value: Any, dtype: type, **axes: int | None) -> NDArray[Any
     if given.dtype.kind in "fc" and not np.isfinite(given).all():
         where = np.argwhere(~np.isfinite(given))[0].tolist()
         raise InputError(f"{name} must be finite, but {name}{where} is {given[tuple(where)]}.")
+    if given.dtype == np.uint64 and np.dtype(dtype).kind == "i":  # The cast would wrap around.
+        within(name, given, 0, np.iinfo(np.int64).max)
     return np.array(given, dtype=dtype, order="C")
 
 

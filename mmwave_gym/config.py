@@ -1,6 +1,6 @@
 """The configuration of a cell: every size, rule and physical parameter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field, fields
 from functools import partial
 from typing import Any, Self
@@ -12,6 +12,7 @@ from mmwave_gym.checks import InputError, InputTypeError
 
 POWER_RULES = ("equal", "water-filling", "interference-aware", "convex", "mcs")
 MAX_MCS_LEVELS = 64
+MAX_GREEDY_WORK = 10**12  # minutes for one mega block, and a kernel cannot be interrupted
 
 # fmt: off
 _EFFICIENCIES = (0.1523, 0.2344, 0.3770, 0.6016, 0.8770, 1.1758, 1.4766, 1.9141, 2.4063, 2.7305,
@@ -156,10 +157,7 @@ class Config:
 
     def __new__(cls, /, *_: Any, **options: Any) -> Self:
         # Runs before the generated __init__, whose error for a misspelt name offers no help.
-        for name in options:
-            if name not in FIELD_NAMES:
-                hint = checks.suggestion(name, FIELD_NAMES) or " docs/configuration.md lists them."
-                raise InputTypeError(f"{name!r} is not an option.{hint}")
+        check_names(options)
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
@@ -185,6 +183,14 @@ class Config:
             raise InputError(
                 "mcs_efficiencies and mcs_thresholds_db must be equally long, not "
                 f"{len(self.mcs_efficiencies)} and {len(self.mcs_thresholds_db)}."
+            )
+        # Each of L rounds tries every link, and each try inverts an L × L matrix.
+        work = self.n_rbls * self.n_links * min(self.n_rf_chains, self.n_slots) ** 4
+        if self.user_selection == "greedy" and work > MAX_GREEDY_WORK:
+            raise InputError(
+                "user_selection='greedy' would not end in practice: n_rbls * n_ues * beam_pairs * "
+                f"(chains in use)**4 must be at most {MAX_GREEDY_WORK:.0e}, not {work:.1e}. "
+                "Lower n_rf_chains, or select by coefficient."
             )
 
     @property
@@ -213,6 +219,17 @@ class Config:
 
 
 FIELD_NAMES = tuple(item.name for item in fields(Config))
+ENV_OPTIONS = ("config", "channels", "split", "render_mode")
+
+
+def check_names(names: Iterable[str], *others: str) -> None:
+    """Refuse a name that is no field. `others` are the caller's own options, for the hint."""
+    for name in names:
+        if name not in FIELD_NAMES:
+            hint = checks.suggestion(name, FIELD_NAMES + others)
+            raise InputTypeError(
+                f"{name!r} is not an option.{hint or ' docs/configuration.md lists them.'}"
+            )
 
 
 def check_config(config: object) -> Config:

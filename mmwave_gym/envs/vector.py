@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints
-from mmwave_gym.config import Config
+from mmwave_gym.config import ENV_OPTIONS, Config, check_names
 from mmwave_gym.envs.cells import Cells, check_seed, drop_seed
 from mmwave_gym.envs.observation import Singles, observation_space
 from mmwave_gym.envs.options import Channels, resolve_options
@@ -21,6 +21,7 @@ from mmwave_gym.envs.single import CellsOwner, check_reset_options
 
 Mask = NDArray[np.bool_]
 MAX_ENVS = 100_000
+_OPTIONS = ("autoreset_mode", "max_episode_steps", "n_threads", "num_envs", *ENV_OPTIONS)
 _MODES = {mode.name.lower().replace("_", "-"): mode for mode in AutoresetMode}
 
 
@@ -49,9 +50,10 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         render_mode: str | None = None,
         **fields: Any,
     ) -> None:
+        check_names(fields, *_OPTIONS)
         self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
         n_threads = min(checks.integer("n_threads", n_threads, 1, 1024), self.num_envs)
-        self.autoreset_mode = _autoreset_mode(autoreset_mode)
+        self._mode = _autoreset_mode(autoreset_mode)
         config, channels = resolve_options(config, channels, split, fields)
         self._length = config.n_blocks
         if max_episode_steps is not None:
@@ -65,6 +67,11 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._generators: dict[int, np.random.Generator] = {}
         self._all = np.ones(self.num_envs, bool)
+
+    @property
+    def autoreset_mode(self) -> AutoresetMode:
+        """When a cell whose episode has ended starts the next."""
+        return self._mode
 
     def reset(
         self,
@@ -94,7 +101,7 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
             raise ResetNeeded("Not every cell has begun an episode. Call reset() before step().")
         ended = cells.state.index >= self._length
         any_ended = ended.any()
-        if any_ended and self.autoreset_mode is AutoresetMode.DISABLED:
+        if any_ended and self._mode is AutoresetMode.DISABLED:
             raise ResetNeeded(
                 f"The episodes of cells {np.flatnonzero(ended).tolist()} have ended, and autoreset "
                 "is disabled. Call reset(options={'reset_mask': ...}) before step()."
@@ -107,7 +114,7 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
             cells.step(cells.everyone)
         rewards, truncated = cells.state.reward.copy(), cells.state.index >= self._length
         final: dict[str, Any] = {}
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+        if self._mode is AutoresetMode.SAME_STEP and truncated.any():
             final = self._final(truncated)
             self._restart(np.flatnonzero(truncated))
         terminated = np.zeros(self.num_envs, bool)
@@ -125,7 +132,7 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
             self._release()
 
     def _seed_list(self, seed: Any) -> list[int | None]:
-        if np.ndim(seed) == 0:
+        if not isinstance(seed, list | tuple) and np.ndim(seed) == 0:
             first = check_seed(seed)
             seed = [None if first is None else first + i for i in range(self.num_envs)]
         if len(seed) != self.num_envs:

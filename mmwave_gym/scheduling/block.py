@@ -1,6 +1,7 @@
 """What a scheduler is given, and what it answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,6 +84,11 @@ class MegaBlock:
             pack(channel), _gram(beam_gram, n_beams), beam_of, ue_of, 1 / average_rate[ue_of]
         )
         self._fill(packed, n_rbls, average_rate, index, delivered, mean_gain)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A plain copy's arrays would be writable, and the kernels would not see what was written.
+        given = {item.name: getattr(self, item.name) for item in fields(self)}
+        return partial(MegaBlock, **given), ()
 
     def _fill(
         self,
