@@ -1,0 +1,83 @@
+"""A trained agent, ready to play a cell."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from agents import runs
+from agents.networks import make_network
+from agents.settings import Settings
+from agents.storage import read_tensors
+from mmwave_gym import checks
+from mmwave_gym.checks import InputError
+from mmwave_gym.config import Config, check_config
+from mmwave_gym.envs.observation import observation_space
+
+
+class Agent:
+    """A network that is bound to a cell, and always takes its best action. `load` makes one.
+
+    Attributes:
+        config: The cell.
+        discrete: True if it plays `MmWaveDiscrete-v0`, and false for `MmWave-v0`.
+    """
+
+    def __init__(self, settings: Settings, config: Config) -> None:
+        self.config, self.discrete = config, settings.discrete
+        self._size = observation_space(config).shape[0]
+        with torch.random.fork_rng(devices=[]):  # Loading leaves the caller's random stream alone.
+            # In single precision, rounding that varies with the batch would flip close choices.
+            self._network = make_network(settings, config).double().requires_grad_(False)
+
+    def set_weights(self, weights: dict[str, torch.Tensor]) -> None:
+        """Copy weights into the network."""
+        self._network.load_state_dict(weights)
+
+    def act(self, observations: Any) -> NDArray[Any]:
+        """Return scores [batch, slots], or set numbers [batch], for observations [batch, size]."""
+        batch = checks.array("observations", observations, np.float64, batch=None, size=self._size)
+        with torch.inference_mode():
+            output: NDArray[Any] = self._network(torch.from_numpy(batch)).numpy()
+        return np.argmax(output, axis=1) if self.discrete else output.astype(np.float32)
+
+    def __call__(self, observation: Any) -> Any:
+        """Return the action for one observation."""
+        return self.act(checks.array("observation", observation, float, size=self._size)[None])[0]
+
+
+def load(name_or_folder: runs.Folder, config: Config | None = None) -> Agent:
+    """Return the best agent of a run folder, or a shipped one, to play the cell `config`.
+
+    `pretrained-ppo` and `pretrained-dqn` name the shipped agents for the cell's precoder. Without
+    `config`, the cell is the one that the agent was trained on.
+    """
+    if config is not None:
+        check_config(config)
+    folder = runs.as_path(name_or_folder)
+    if isinstance(name_or_folder, str):
+        name = name_or_folder.lower().replace("_", "-")
+        if name in runs.PRETRAINED:
+            folder = runs.shipped_folder(name, (config or Config()).precoder)
+        elif not folder.exists() and (hint := checks.suggestion(name, runs.PRETRAINED)):
+            raise InputError(f"{folder} is not a run folder: it does not exist.{hint}")
+    run = runs.Run.read(folder)
+    config = config or run.config
+    if run.settings.policy == "mlp":
+        trained, asked = (_shape(cell, run.settings.discrete) for cell in (run.config, config))
+        if trained != asked:
+            raise InputError(
+                f"{folder} holds an mlp for {trained}, and this cell has {asked}. "
+                "Only --policy graph fits any cell."
+            )
+    weights, _ = read_tensors(folder / runs.BEST)
+    agent = Agent(run.settings, config)
+    with runs.reading(folder / runs.BEST):
+        agent.set_weights(weights)
+    return agent
+
+
+def _shape(config: Config, discrete: bool) -> str:
+    sets = f" in sets of {min(config.n_rf_chains, config.n_slots)}" if discrete else ""
+    return f"{config.n_slots} beam slots{sets}"

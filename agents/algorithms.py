@@ -1,0 +1,76 @@
+"""Stable-Baselines3's PPO and DQN: setting one up, and the state that it needs to go on."""
+
+from typing import Any
+
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv
+from torch import Tensor
+
+from agents.policies import ScorePolicy, SetPolicy
+from agents.settings import DQNSettings, PPOSettings, Settings
+from mmwave_gym.config import Config
+
+
+def make_model(
+    settings: Settings, config: Config, env: VecEnv, seed: int, step: int
+) -> BaseAlgorithm:
+    """Return an untrained model that counts on from `step`."""
+    graph = settings.policy == "graph"
+    shared: dict[str, Any] = {
+        "env": env,
+        "learning_rate": LinearSchedule(settings.learning_rate, settings.learning_rate / 10, 1.0),
+        "gamma": settings.gamma,
+        "batch_size": settings.batch_size,
+        "policy_kwargs": {"settings": settings, "config": config} if graph else {},
+        "seed": seed,
+        "device": "cpu",  # Networks this small spend longer on the way to a GPU than on it.
+    }
+    model: BaseAlgorithm
+    if isinstance(settings, PPOSettings):
+        shared["policy_kwargs"]["log_std_init"] = settings.log_std_init
+        model = PPO(
+            ScorePolicy if graph else "MlpPolicy",
+            n_steps=settings.rollout_steps,
+            n_epochs=settings.epochs,
+            gae_lambda=settings.gae_lambda,
+            clip_range=settings.clip_range,
+            **shared,
+        )
+    else:
+        assert isinstance(settings, DQNSettings)
+        model = DQN(
+            SetPolicy if graph else "MlpPolicy",
+            buffer_size=settings.buffer_size,
+            learning_starts=step + settings.learning_starts,
+            train_freq=1,
+            gradient_steps=settings.gradient_steps,
+            target_update_interval=settings.target_update_interval,
+            exploration_fraction=settings.exploration_fraction,
+            exploration_final_eps=settings.final_epsilon,
+            **shared,
+        )
+    model.num_timesteps = step
+    return model
+
+
+def learner_state(model: BaseAlgorithm) -> dict[str, Tensor]:
+    """Return all the weights and the optimiser's state, as one flat dict."""
+    tensors = {f"policy/{name}": tensor for name, tensor in model.policy.state_dict().items()}
+    for index, moments in model.policy.optimizer.state_dict()["state"].items():
+        tensors |= {f"optimizer/{index}/{name}": tensor for name, tensor in moments.items()}
+    return tensors
+
+
+def restore_learner(model: BaseAlgorithm, tensors: dict[str, Tensor]) -> None:
+    """Put back what `learner_state` gave."""
+    weights, optimizer = {}, model.policy.optimizer.state_dict()
+    for key, tensor in tensors.items():
+        match key.split("/"):
+            case ["policy", name]:
+                weights[name] = tensor
+            case ["optimizer", index, name]:
+                optimizer["state"].setdefault(int(index), {})[name] = tensor
+    model.policy.load_state_dict(weights)
+    model.policy.optimizer.load_state_dict(optimizer)

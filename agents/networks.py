@@ -1,0 +1,146 @@
+"""The networks. The graph ones treat all beam slots alike, so their weights fit any cell."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from agents.settings import Settings
+from mmwave_gym.checks import InputError
+from mmwave_gym.config import Config
+from mmwave_gym.envs.actions import list_beam_sets
+from mmwave_gym.envs.observation import N_FEATURES, Observation, split_observation
+
+N_EDGES = 4
+MAX_INCIDENCE = 2**26
+
+
+def leakage_edges(seen: Observation) -> Tensor:
+    """Return weights [batch, slots, N_EDGES, slots] from 0 to 1, which are 0 without leakage.
+
+    Two measure what slot j's beam does to slot i's link: the share of the link's useful range of
+    SINR (about e⁵) that it can take away, and its amplitude beside the link's own beam. The other
+    two are the same from i to j.
+    """
+    excess = seen.leakage - seen.snr[..., None]
+    lost = torch.minimum(seen.leakage, excess + 1).clamp(0, 1)
+    amplitude = ((2.5 * excess).exp() - (-2.5 * seen.snr[..., None]).exp()).clamp(0, 1)
+    return torch.stack([lost, amplitude, lost.mT, amplitude.mT], dim=2)
+
+
+class SlotEncoder(nn.Module):
+    """Gives each slot `width` features, by passing messages along the leakage between beams."""
+
+    def __init__(self, width: int, layers: int) -> None:
+        super().__init__()
+        heard = (N_EDGES + 1) * (width // 2)
+        self.embed = nn.Sequential(nn.Linear(N_FEATURES, width), nn.SiLU())
+        self.send = nn.ModuleList(nn.Linear(width, width // 2) for _ in range(layers))
+        self.update = nn.ModuleList(
+            nn.Sequential(nn.Linear(width + heard, width), nn.SiLU(), nn.Linear(width, width))
+            for _ in range(layers)
+        )
+
+    def forward(self, seen: Observation, edges: Tensor) -> Tensor:
+        """Return [batch, slots, width]. Nothing that an empty slot holds reaches another."""
+        batch, slots = seen.in_use.shape
+        # One more kind of edge takes the mean over the slots in use, so each knows its rivals.
+        mean = seen.in_use / seen.in_use.sum(1, keepdim=True).clamp(min=1)
+        edges = torch.cat([edges, mean[:, None, None].expand(-1, slots, -1, -1)], dim=2)
+        edges = edges.view(batch, -1, slots)
+        features: Tensor = self.embed(2 * torch.stack(seen[:N_FEATURES], dim=-1) - 1)
+        for send, update in zip(self.send, self.update, strict=True):
+            heard = (edges @ send(features)).view(batch, slots, -1)
+            features = features + update(torch.cat([features, heard], dim=-1))
+        return features
+
+
+class ScoreNetwork(nn.Module):
+    """PPO's network: a score for each slot, and the state's value as a sum over the slots."""
+
+    def __init__(self, width: int, layers: int) -> None:
+        super().__init__()
+        self.encoder = SlotEncoder(width, layers)
+        self.head = nn.Linear(width, 2)
+
+    def assess(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the logits [batch, slots], which slots are in use, and the values [batch, 1]."""
+        seen = split_observation(observations)
+        logits, values = self.head(self.encoder(seen, leakage_edges(seen))).unbind(-1)
+        return 4 * logits, seen.in_use > 0, (values * seen.in_use).sum(1, keepdim=True)
+
+    def forward(self, observations: Tensor) -> Tensor:
+        """Return the scores [batch, slots] of the likeliest beam set."""
+        logits, in_use, _ = self.assess(observations)
+        return to_scores(logits, in_use)
+
+
+def to_scores(logits: Tensor, in_use: Tensor) -> Tensor:
+    """Squeeze logits into the action box in their order. Clipping would make them tie."""
+    return torch.where(in_use, nn.functional.softsign(logits), -1.0)
+
+
+class SetNetwork(nn.Module):
+    """DQN's network: a set's Q is a state value, plus a term for each of its beams and pairs."""
+
+    incidence: Tensor  # [places², sets]: 1 where a set holds both places of the shortlist
+    played: Tensor  # [places + 1, sets]: the set that is played when so many places are in use
+
+    def __init__(self, width: int, layers: int, config: Config) -> None:
+        super().__init__()
+        self.encoder = SlotEncoder(width, layers)
+        self.head = nn.Linear(width, 2 + 2 * N_EDGES)
+        sets = list_beam_sets(config.n_slots, config.n_rf_chains)
+        self.n_places = int(sets.max()) + 1
+        if len(sets) * self.n_places**2 > MAX_INCIDENCE:
+            raise InputError(
+                f"DQN cannot weigh {len(sets):,} sets of {self.n_places} beams in reasonable "
+                "memory. Use PPO, or fewer beams."
+            )
+        member = np.zeros((len(sets), self.n_places), bool)
+        np.put_along_axis(member, sets, True, axis=1)
+        pairs = (member[:, :, None] & member[:, None]).reshape(len(sets), -1)
+        # They follow from the cell, so they are not stored with the weights.
+        self.register_buffer("incidence", torch.tensor(pairs.T).float(), persistent=False)
+        self.register_buffer("played", torch.tensor(_played_sets(member)), persistent=False)
+
+    def forward(self, observations: Tensor) -> Tensor:
+        """Return Q [batch, sets]."""
+        seen = split_observation(observations)
+        edges = leakage_edges(seen)
+        out = self.head(self.encoder(seen, edges)) * seen.in_use[..., None]
+        value, alone, near, far = out.split([1, 1, N_EDGES, N_EDGES], dim=-1)
+        terms = (edges * near[..., None] * (1 + far.mT[:, None])).sum(2)
+        terms = terms + torch.diag_embed(alone[..., 0])
+        if self.n_places < terms.shape[1]:
+            ranked = seen.relative_coefficient.argsort(dim=1, descending=True, stable=True)
+            shortlist = ranked[:, : self.n_places].sort().values
+            cells = torch.arange(len(terms))[:, None, None]
+            terms = terms[cells, shortlist[:, :, None], shortlist[:, None]]
+        q: Tensor = value.sum(1) + terms.flatten(1) @ self.incidence
+        return q.gather(1, self.played[(seen.in_use > 0).sum(1).clamp(max=self.n_places)])
+
+
+def _played_sets(member: np.ndarray) -> np.ndarray:
+    """Apply the env's rule to `member` [sets, places]: the lowest others replace empty places."""
+    number = {row.tobytes(): index for index, row in enumerate(member)}
+    places, size = np.arange(member.shape[1]), member[0].sum()
+    played = []
+    for n_in_use in range(len(places) + 1):
+        kept = member & (places < n_in_use)
+        added = (~kept).cumsum(1) <= size - kept.sum(1, keepdims=True)
+        played.append([number[row.tobytes()] for row in kept | added])
+    return np.array(played)
+
+
+def make_network(settings: Settings, config: Config) -> nn.Module:
+    """Return an untrained network from observations to scores (PPO) or to Q-values (DQN)."""
+    if settings.policy == "graph":
+        sizes = settings.width, settings.layers
+        return SetNetwork(*sizes, config) if settings.discrete else ScoreNetwork(*sizes)
+    # The layers of Stable-Baselines3's MlpPolicy that choose the action.
+    n_inputs, n_outputs = config.n_slots * (N_FEATURES + config.n_slots), config.n_slots
+    if settings.discrete:
+        n_outputs = len(list_beam_sets(config.n_slots, config.n_rf_chains))
+    bend = nn.ReLU() if settings.discrete else nn.Tanh()
+    layers = [nn.Linear(n_inputs, 64), bend, nn.Linear(64, 64), bend, nn.Linear(64, n_outputs)]
+    return nn.Sequential(*layers, nn.Identity() if settings.discrete else nn.Hardtanh())

@@ -1,0 +1,42 @@
+"""The reward that training sees."""
+
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepReturn, VecEnvWrapper
+
+from agents.settings import Settings
+from mmwave_gym.config import Config
+
+
+class Objective(VecEnvWrapper):
+    """Scales the reward, and with the objective "gm" puts another in its place.
+
+    The env's reward follows averages that forget, while a drop is judged by all that each UE got.
+    "gm" is the rise of Σ ln D over the UEs, where D is the throughput delivered so far plus W mega
+    blocks at the initial rate. The rise shrinks as 1/(t + W), so it is multiplied by (t + W)/W.
+    """
+
+    def __init__(self, venv: VecEnv, settings: Settings, config: Config) -> None:
+        super().__init__(venv)
+        self._settings, self._window = settings, config.window
+        self._prior = config.window * config.initial_rate_mbps
+        self._delivered, self._index = np.zeros((self.num_envs, config.n_ues)), 0
+
+    def reset(self) -> Any:
+        """Start a new drop in every cell."""
+        self._delivered[:], self._index = 0, 0
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        """Step every cell."""
+        observations, rewards, ended, infos = self.venv.step_wait()
+        if self._settings.objective == "gm":
+            throughput = np.array([info["throughput"] for info in infos])
+            rise = np.log1p(throughput / (self._delivered + self._prior)).sum(1)
+            rewards = (rise * (1 + self._index / self._window)).astype(np.float32)
+            self._delivered += throughput
+            self._index += 1
+            if ended.any():
+                self._delivered[:], self._index = 0, 0
+        return observations, rewards * self._settings.reward_scale, ended, infos

@@ -1,0 +1,99 @@
+"""The graph networks as Stable-Baselines3 policies, so that its PPO and DQN run unchanged."""
+
+import math
+from typing import Any
+
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.type_aliases import Schedule
+from stable_baselines3.dqn.policies import DQNPolicy
+from torch import Tensor, nn
+
+from agents.networks import ScoreNetwork, make_network, to_scores
+from agents.settings import Settings
+from mmwave_gym.config import Config
+
+
+def set_log_prob(logits: Tensor, in_use: Tensor, scores: Tensor, size: int) -> Tensor:
+    """Return ln P [batch] that logits plus Gumbel noise have the same top `size` as `scores`.
+
+    The env heeds only which slots come out on top, so a density of all the scores would add
+    nothing but noise to the gradient. With a = exp(logit) over its sum on the slots left out,
+    P = ∫ exp(-x) Π (1 - exp(-a·x)) dx over x > 0, with a factor for each chosen slot. The
+    integrand is smooth in ln x, so a coarse grid there is accurate.
+    """
+    top = scores.topk(size).indices
+    left_out = in_use.scatter(1, top, False)
+    rest = logits.masked_fill(~left_out, -1e4).logsumexp(1, keepdim=True)
+    step = min(0.5, size**-0.5)
+    log_x = torch.arange(-10, math.log(2 * size + 20), step)
+    log_ax = ((logits.gather(1, top) - rest)[..., None] + log_x).clamp(-60, 3)
+    log_integrand = (-(-log_ax.exp()).expm1()).log().sum(1) + log_x - log_x.exp()
+    return torch.where(left_out.any(1), log_integrand.logsumexp(1) + math.log(step), 0.0)
+
+
+class ScorePolicy(ActorCriticPolicy):
+    """PPO's policy. It explores by adding Gumbel noise to each slot's logit."""
+
+    def __init__(self, *spaces_and_rate: Any, settings: Settings, config: Config, **options: Any):
+        self._sizes = settings.width, settings.layers
+        self._set_size = min(config.n_rf_chains, config.n_slots)
+        super().__init__(*spaces_and_rate, **options)
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.network = ScoreNetwork(*self._sizes)
+        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), fused=True)
+
+    def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """Return actions, values and the actions' log-probabilities."""
+        logits, in_use, values = self.network.assess(obs)
+        noise = 0 if deterministic else -torch.empty_like(logits).exponential_().add(1e-20).log()
+        scores = to_scores(logits + noise, in_use)
+        return scores, values, set_log_prob(logits, in_use, scores, self._set_size)
+
+    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, None]:
+        """Return values and log-probabilities. The entropy has no closed form."""
+        logits, in_use, values = self.network.assess(obs)
+        return values, set_log_prob(logits, in_use, actions, self._set_size), None
+
+    def predict_values(self, obs: Any) -> Tensor:
+        """Return the values of states."""
+        return self.network.assess(obs)[2]
+
+    def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
+        return self.forward(observation, deterministic)[0]
+
+
+class _SetValues(BasePolicy):
+    def __init__(self, policy: BasePolicy, network: nn.Module) -> None:
+        super().__init__(policy.observation_space, policy.action_space)
+        self.q_net = network  # The stock Q-network's name for its layers.
+
+    def forward(self, obs: Tensor) -> Any:
+        return self.q_net(obs)
+
+    def _predict(self, observation: Any, deterministic: bool = True) -> Any:
+        return self(observation).argmax(1)
+
+
+class SetPolicy(DQNPolicy):
+    """DQN's policy."""
+
+    def __init__(self, *spaces_and_rate: Any, settings: Settings, config: Config, **options: Any):
+        self._recipe = settings, config
+        options["optimizer_kwargs"] = {"fused": True}
+        super().__init__(*spaces_and_rate, **options)
+
+    def make_q_net(self) -> Any:
+        """Return a new Q-network."""
+        return _SetValues(self, make_network(*self._recipe))
+
+
+def acting_weights(policy: BasePolicy) -> dict[str, Tensor]:
+    """Return the weights that a policy acts by, under the names that `make_network` gives them."""
+    if isinstance(policy, ScorePolicy):
+        return policy.network.state_dict()
+    if isinstance(policy, DQNPolicy):
+        return policy.q_net.q_net.state_dict()
+    assert isinstance(policy, ActorCriticPolicy)
+    return nn.Sequential(*policy.mlp_extractor.policy_net, policy.action_net).state_dict()

@@ -1,0 +1,132 @@
+"""A run folder: which files it holds, and the record of how it was trained."""
+
+import json
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import mmwave_gym
+from agents.settings import ALGORITHMS, Settings
+from mmwave_gym import checks, files
+from mmwave_gym.checks import InputError, InputTypeError
+from mmwave_gym.config import Config
+
+FORMAT_VERSION = 1
+RECORD, PROGRESS = "config.json", "progress.json"
+BEST, CHECKPOINT = "best.safetensors", "checkpoint.safetensors"
+EVENTS = "events.out.tfevents.*"
+PRETRAINED = ("pretrained-ppo", "pretrained-dqn")
+
+Folder = str | os.PathLike[str]
+
+
+def _versions() -> dict[str, str]:
+    found = {"python": platform.python_version(), "mmwave-gym": mmwave_gym.__version__}
+    for name in ("gymnasium", "numba", "numpy", "safetensors", "stable-baselines3", "torch"):
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a run's config.json holds."""
+
+    config: Config
+    settings: Settings
+    channels: str | None = None
+    commands: tuple[str, ...] = ()  # the one that began the run, then any that resumed it
+    versions: dict[str, str] = field(default_factory=_versions)
+
+    def save(self, folder: Path) -> None:
+        """Write the record."""
+        write_json(folder / RECORD, {"algorithm": self.settings.algorithm} | asdict(self))
+
+    @classmethod
+    def read(cls, folder: Folder) -> "Run":
+        """Read the record of a run folder."""
+        path = as_path(folder) / RECORD
+        if not path.parent.is_dir():
+            found = "is a file" if path.parent.exists() else "does not exist"
+            raise InputError(f"{path.parent} is not a run folder: it {found}.")
+        if not path.is_file():
+            raise InputError(f"{path.parent} is not a run folder: it has no {RECORD}.")
+        with reading(path):
+            saved = json.loads(path.read_bytes())
+        check_version(path, saved)
+        with reading(path):
+            settings = ALGORITHMS[saved["algorithm"]](**saved["settings"])
+            channels = None if saved["channels"] is None else os.fspath(saved["channels"])
+            commands = tuple(saved["commands"])
+            return cls(Config(**saved["config"]), settings, channels, commands, saved["versions"])
+
+
+def trained_config(folder: Folder) -> Config:
+    """Return the cell that a run was trained on."""
+    return Run.read(folder).config
+
+
+def shipped_folder(name: str, precoder: str) -> Path:
+    """Return the run folder, inside the package, of one of `PRETRAINED`."""
+    return Path(__file__).parent / "shipped" / f"{name.removeprefix('pretrained-')}_{precoder}"
+
+
+def as_path(folder: Folder) -> Path:
+    """Return a user's name for a folder as a Path."""
+    if not isinstance(folder, str | os.PathLike):
+        raise InputTypeError(f"A run folder must be a path, not {type(folder).__name__}.")
+    return Path(os.path.expanduser(folder))  # noqa: PTH111 (Path's raises for an unknown user)
+
+
+def check_new_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder that a new run cannot have. Only a run can be overwritten."""
+    if folder.is_dir() and any(folder.iterdir()):
+        if not any((folder / name).exists() for name in (BEST, CHECKPOINT)):
+            try:
+                Run.read(folder)
+            except InputError:
+                raise InputError(f"{folder} is not empty, and is no run. Choose another.") from None
+        if not overwrite:
+            raise InputError(
+                f"{folder} holds a run. Choose another folder, or pass --resume or --overwrite."
+            )
+    files.check_target(folder / RECORD, overwrite=True)
+
+
+def clear(folder: Path) -> None:
+    """Delete a run's own files, and leave whatever else its user keeps there."""
+    for pattern in (CHECKPOINT, BEST, PROGRESS, EVENTS):
+        for path in folder.glob(pattern):
+            path.unlink()
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write JSON atomically, under the format version."""
+    files.write_text(
+        path, json.dumps({"format_version": FORMAT_VERSION} | content, indent=1) + "\n"
+    )
+
+
+def check_version(path: Path, saved: Any) -> None:
+    """Check the format version of the JSON that was read from `path`."""
+    found = saved.get("format_version") if isinstance(saved, dict) else None
+    checks.format_version(str(path), found, FORMAT_VERSION)
+
+
+@contextmanager
+def reading(path: Path, also: type[Exception] = ValueError) -> Iterator[None]:
+    """Turn what a damaged or unreadable file raises into an error that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+    except KeyError as error:
+        raise InputError(f"{path} is damaged: {error} is missing or unknown.") from None
+    except (ValueError, TypeError, RuntimeError, also) as error:
+        reason = str(error).splitlines()[0].rstrip(".: ")
+        raise InputError(f"{path} is damaged: {reason}.") from None

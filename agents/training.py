@@ -1,0 +1,194 @@
+"""A training run: learning, with validation, logs and checkpoints along the way."""
+
+import shlex
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+
+from agents import runs
+from agents.agent import Agent
+from agents.algorithms import learner_state, make_model, restore_learner
+from agents.objective import Objective
+from agents.policies import acting_weights
+from agents.runs import Run
+from agents.settings import ALGORITHMS, Settings
+from agents.storage import read_tensors, save_tensors
+from agents.validation import Validation
+from agents.vec_env import SB3VecEnv
+from mmwave_gym.checks import InputError, InputTypeError
+from mmwave_gym.config import Config
+from mmwave_gym.envs.options import resolve_options
+
+Progress = dict[str, Any]
+Report = Callable[[int, Progress], None]
+
+
+def train(
+    settings: Settings,
+    out: runs.Folder,
+    *,
+    config: Config | None = None,
+    channels: runs.Folder | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    command: Sequence[str] = (),
+    report: Report | None = None,
+) -> Progress:
+    """Train an agent in the run folder `out`, and return what its progress.json holds.
+
+    Args:
+        settings: A `PPOSettings` or a `DQNSettings`.
+        out: A new or empty folder, unless `resume` or `overwrite` is given.
+        config: The cell. Without it, the default one.
+        channels: The file of a `ChannelSet`, in place of the built-in channel model.
+        resume: Go on from the last checkpoint. Of all the options, only `steps` may differ.
+        overwrite: Replace the run that is in `out`.
+        command: The command line to record.
+        report: Called after each step of the cells, with the step count and the progress.
+    """
+    if type(settings) not in ALGORITHMS.values():
+        raise InputTypeError(f"settings must be PPOSettings or DQNSettings, not {settings!r}.")
+    if resume and overwrite:
+        raise InputError("Pass --resume or --overwrite, not both.")
+    folder = runs.as_path(out)
+    if not resume:
+        runs.check_new_folder(folder, overwrite)
+    source = None if channels is None else str(runs.as_path(channels).resolve())
+    config = resolve_options(config, source, None, {})[0]
+    run = Run(config, settings, source, (shlex.join(command),) if command else ())
+    checkpoint = None
+    if resume:
+        run = _resumed(Run.read(folder), run, folder)
+        if (folder / runs.CHECKPOINT).exists():
+            checkpoint = read_tensors(folder / runs.CHECKPOINT)
+        elif (folder / runs.PROGRESS).exists():  # Otherwise it was killed before its first save.
+            raise InputError(f"{folder} cannot be resumed: it has no {runs.CHECKPOINT}.")
+        if checkpoint and checkpoint[1]["step"] >= settings.steps:
+            raise InputError(
+                f"{folder} has done {checkpoint[1]['step']:,} steps already. To train it further, "
+                "pass a larger --steps."
+            )
+
+    with ExitStack() as cleanup:
+        cleanup.callback(torch.set_num_threads, torch.get_num_threads())
+        torch.set_num_threads(settings.threads)
+        trainer = _Trainer(run, folder, checkpoint, report)
+        # Whatever can be refused has been by now, so no old run is lost to a mistyped flag.
+        if overwrite:
+            runs.clear(folder)
+        run.save(folder)
+        logger = Logger(str(folder), [TensorBoardOutputFormat(str(folder))])
+        cleanup.callback(logger.close)
+        trainer.model.set_logger(logger)
+        steps_left = settings.steps - trainer.progress["step"]
+        trainer.model.learn(steps_left, trainer, trainer.log_interval, reset_num_timesteps=False)
+    return trainer.progress
+
+
+def _resumed(old: Run, new: Run, folder: Path) -> Run:
+    """Return the record of `old` going on as `new`, if that is the same run."""
+    before, now = (
+        {"algorithm": run.settings.algorithm, "channels": run.channels}
+        | run.config.to_dict()
+        | asdict(run.settings)
+        for run in (old, new)
+    )
+    for name, value in before.items():
+        if name not in ("steps", "threads") and now[name] != value:
+            raise InputError(
+                f"{folder} was trained with {name} {value!r}, so it cannot resume with "
+                f"{now[name]!r}."
+            )
+    return replace(old, settings=new.settings, commands=old.commands + new.commands)
+
+
+class _Trainer(BaseCallback):
+    """Validates and saves between updates, when the model's state is whole."""
+
+    def __init__(
+        self,
+        run: Run,
+        folder: Path,
+        checkpoint: tuple[dict[str, torch.Tensor], Progress] | None,
+        report: Report | None,
+    ) -> None:
+        super().__init__()
+        settings, config, channels = run.settings, run.config, run.channels
+        self.settings, self.folder, self.report = settings, folder, report
+        self.agent = Agent(settings, config)
+        self.validation = Validation(config, channels, settings.validation_drops, settings.discrete)
+        self.env = SB3VecEnv(
+            settings.n_envs,
+            discrete=settings.discrete,
+            config=config,
+            channels=channels,
+            split=None if channels is None else "train",
+        )
+        self.progress: Progress = {
+            "step": 0,
+            "seconds": 0.0,
+            "env_seconds": 0.0,
+            "heuristic_gm_mbps": self.validation.heuristic_gm,
+            "best": None,
+            "validations": [],
+        }
+        if checkpoint:
+            self.progress = checkpoint[1]
+        # The step is part of the seed, or a resumed run would play its first drops again.
+        step = self.progress["step"]
+        seed = int(np.random.SeedSequence(settings.seed, spawn_key=[step]).generate_state(1)[0])
+        self.model = make_model(settings, config, Objective(self.env, settings, config), seed, step)
+        if checkpoint:
+            with runs.reading(folder / runs.CHECKPOINT):
+                restore_learner(self.model, checkpoint[0])
+        # DQN counts the interval in episodes, and PPO in rollouts.
+        self.log_interval = settings.n_envs if settings.discrete else 1
+        self._clock = time.perf_counter()
+
+    def _on_rollout_start(self) -> None:
+        due = self.progress["step"] + self.settings.validate_every
+        if not self.progress["validations"] or self.model.num_timesteps >= due:
+            self._validate_and_save()
+
+    def _on_step(self) -> bool:
+        if self.report:
+            self.report(self.model.num_timesteps, self.progress)
+        return True
+
+    def _on_training_end(self) -> None:
+        self._validate_and_save()
+        self._on_step()
+
+    def _validate_and_save(self) -> None:
+        progress, step = self.progress, self.model.num_timesteps
+        weights = acting_weights(self.model.policy)
+        if not all(tensor.isfinite().all() for tensor in weights.values()):
+            raise InputError(f"Training diverged by step {step:,}. Lower the learning rate.")
+        self.agent.set_weights(weights)
+        score = {"step": step} | self.validation.score(self.agent)
+        progress["validations"].append(score)
+        if progress["best"] is None or score["gm_mbps"] > progress["best"]["gm_mbps"]:
+            progress["best"] = score
+            save_tensors(self.folder / runs.BEST, weights, score)
+
+        began, self._clock = self._clock, time.perf_counter()
+        progress["step"] = step
+        progress["seconds"] += self._clock - began
+        progress["env_seconds"] += self.env.step_seconds
+        progress["env_share"] = progress["env_seconds"] / progress["seconds"]
+        self.env.step_seconds = 0.0
+        save_tensors(self.folder / runs.CHECKPOINT, learner_state(self.model), progress)
+        runs.write_json(self.folder / runs.PROGRESS, progress)
+
+        self.logger.record("validation/gm_mbps", score["gm_mbps"])
+        self.logger.record("validation/ratio_to_heuristic", score["ratio"])
+        self.logger.record("time/env_share", progress["env_share"])
+        self.logger.dump(step)

@@ -1,0 +1,36 @@
+"""Scoring an agent on the validation drops, beside the heuristic."""
+
+from collections.abc import Callable
+from typing import Any
+
+from agents.agent import Agent
+from mmwave_gym import seeds
+from mmwave_gym.config import Config
+from mmwave_gym.envs.observation import split_observation
+from mmwave_gym.envs.options import Channels, resolve_options
+from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
+
+
+class Validation:
+    """The first `n_drops` validation drops, or as many as the user's channels hold."""
+
+    def __init__(self, config: Config, channels: Channels, n_drops: int, discrete: bool) -> None:
+        split = None if channels is None else "validation"
+        if (part := resolve_options(config, channels, split, {})[1]) is not None:
+            n_drops = min(n_drops, part.n_drops)
+        options: dict[str, Any] = {"config": config, "channels": channels, "split": split}
+        self._env = MmWaveVectorEnv(n_drops, **options)
+        self.heuristic_gm = self._play(lambda seen: split_observation(seen).relative_coefficient)
+        if discrete:
+            self._env = MmWaveDiscreteVectorEnv(n_drops, **options)
+
+    def score(self, agent: Agent) -> dict[str, Any]:
+        """Return the mean GM in Mbit/s, and its ratio to the heuristic's (None if that is 0)."""
+        gm = self._play(agent.act)
+        return {"gm_mbps": gm, "ratio": gm / self.heuristic_gm if self.heuristic_gm else None}
+
+    def _play(self, act: Callable[[Any], Any]) -> float:
+        observations, info = self._env.reset(seed=seeds.VALIDATION.start)
+        for _ in range(self._env.config.n_blocks):
+            observations, _, _, _, info = self._env.step(act(observations))
+        return float(info["gm_mbps"].mean())

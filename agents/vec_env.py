@@ -1,0 +1,110 @@
+"""The native vector env behind the vector interface of Stable-Baselines3."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from mmwave_gym import checks, seeds
+from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
+
+
+class SB3VecEnv(VecEnv):
+    """Many cells that step in one kernel call, for any algorithm of Stable-Baselines3.
+
+    It plays training drops only, whatever its seed. The `info` of an episode's last step also has
+    `terminal_observation`, and `episode` as a `Monitor` would write it.
+
+    Args:
+        num_envs: The number of cells.
+        discrete: Play `MmWaveDiscrete-v0`, not `MmWave-v0`.
+        **options: What `gym.make_vec` takes: `config`, `channels`, fields of `Config` and so on.
+
+    Attributes:
+        step_seconds: The wall time spent in the native env's `step` so far, new drops included.
+    """
+
+    def __init__(self, num_envs: int = 64, *, discrete: bool = False, **options: Any) -> None:
+        kind = MmWaveDiscreteVectorEnv if checks.flag("discrete", discrete) else MmWaveVectorEnv
+        self.env = kind(num_envs, autoreset_mode="same-step", **options)
+        self.step_seconds = 0.0
+        self._returns, self._length = np.zeros(num_envs), 0
+        super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """Pick the drops of the next reset. With seed + i, runs 1 and 2 would share most drops."""
+        if seed is not None:
+            seed = checks.integer("seed", seed, 0, seeds.LARGEST)
+        generator, drops = np.random.default_rng(seed), seeds.TRAINING
+        self._seeds = generator.integers(drops.start, drops.stop, self.num_envs).tolist()
+        return list(self._seeds)
+
+    def reset(self) -> Any:
+        """Start a new drop in every cell."""
+        observations, info = self.env.reset(seed=self._seeds)
+        self._reset_seeds()
+        self._returns[:], self._length = 0, 0
+        self.reset_infos = _for_each_cell(info)
+        return observations
+
+    def step_async(self, actions: np.ndarray) -> None:
+        """Keep the actions for `step_wait`."""
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        """Send one mega block in every cell. The cells' episodes all end on the same step."""
+        began = time.perf_counter()
+        observations, rewards, _, ended, info = self.env.step(self._actions)
+        self.step_seconds += time.perf_counter() - began
+        self._returns += rewards
+        self._length += 1
+        infos = _for_each_cell(info.get("final_info", info))
+        for cell, each in enumerate(infos):
+            each["TimeLimit.truncated"] = bool(ended[cell])
+        if ended.any():
+            for each, last, total in zip(infos, info["final_obs"], self._returns, strict=True):
+                each["terminal_observation"] = last
+                each["episode"] = {"r": float(total), "l": self._length}
+            self._returns[:], self._length = 0, 0
+            self.reset_infos = _for_each_cell(info)
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Return an attribute that the cells share, once for each. Raises AttributeError."""
+        owner = self if attr_name in ("observation_space", "action_space") else self.env
+        return [getattr(owner, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Refuse: a cell's options are fixed."""
+        raise AttributeError(f"{attr_name} cannot change to {value!r} now. Make a new env.")
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        """Return each cell's result of `action_masks` or `render`."""
+        if method_name not in ("action_masks", "render"):
+            raise AttributeError(f"env_method serves action_masks and render, not {method_name!r}.")
+        results = getattr(self.env, method_name)(*args, **kwargs)
+        return [None if results is None else results[i] for i in self._get_indices(indices)]
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]], indices: Any = None
+    ) -> list[bool]:
+        """Return false for each cell: there are no single envs to wrap."""
+        return [False for _ in self._get_indices(indices)]
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        """Return a frame of each cell."""
+        return self.env_method("render")
+
+    def close(self) -> None:
+        """Close the native env."""
+        self.env.close()
+
+
+def _for_each_cell(info: dict[str, Any]) -> list[dict[str, Any]]:
+    pairs = zip(info["throughput"], info["gm_mbps"].tolist(), strict=True)
+    return [{"throughput": throughput, "gm_mbps": gm} for throughput, gm in pairs]

@@ -1,0 +1,148 @@
+"""`mmwave-gym train`, which is also train.py."""
+
+import itertools
+import shlex
+import sys
+from dataclasses import asdict, dataclass, make_dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+import agents
+from agents import runs
+from agents.settings import ALGORITHMS
+from mmwave_gym import checks
+from mmwave_gym.checks import InputError
+from mmwave_lab import flags
+
+_USAGE = """usage: mmwave-gym train {ppo,dqn} [--steps N] [--seed N] [--out FOLDER] ...
+
+Train an agent to choose beams. `mmwave-gym train ppo --help` lists every flag.
+
+  ppo  PPO, which scores each beam.
+  dqn  DQN, which values each beam set."""
+
+
+@dataclass(frozen=True)
+class _Folder:
+    out: Path | None = None
+    """The run folder. Without it, a new one under runs/."""
+    resume: bool = False
+    """Go on from the last checkpoint in --out, with the flags that it was started with. A larger
+    --steps trains a finished run further."""
+    overwrite: bool = False
+    """Replace the run that is in --out."""
+
+
+def main(argv: list[str]) -> None:
+    """Train the agent that `argv` describes."""
+    if not argv or argv[0].startswith("-"):
+        if argv and not {"-h", "--help"} & set(argv):
+            raise InputError("Name the algorithm first, as in: train ppo --steps 300000.")
+        print(_USAGE)
+        return
+    algorithm = checks.choice("algorithm", argv[0], ALGORITHMS)
+    groups = [("run", _Folder), ("learning", ALGORITHMS[algorithm])]
+    options: Any = make_dataclass("Options", groups, namespace={"__doc__": "Train an agent."})
+    parsed, cell = flags.parse(options, argv[1:], f"train {algorithm}")
+    settings, out, resume = parsed.learning, parsed.run.out, parsed.run.resume
+
+    channels: runs.Folder | None = cell.channels_path
+    if resume:
+        if out is None:
+            raise InputError("--resume needs --out, the run to go on with.")
+        run = runs.Run.read(out)
+        config, channels = run.config.replace(**cell.fields), channels or run.channels
+        if run.settings.algorithm == algorithm:
+            typed = {word.partition("=")[0].replace("_", "-") for word in argv}
+            given = {
+                k: v for k, v in asdict(settings).items() if f"--{k}".replace("_", "-") in typed
+            }
+            settings = replace(run.settings, **given)
+    else:
+        config, _ = cell.resolve()
+    train = agents.train  # This refuses if torch is missing, before a folder is made for nothing.
+    folder = out or _claim_folder(algorithm)
+    quoted = shlex.quote(str(folder))
+
+    try:
+        with _Display(settings.steps, str(folder)) as display:
+            progress = train(
+                settings,
+                folder,
+                config=config,
+                channels=channels,
+                resume=resume,
+                overwrite=parsed.run.overwrite,
+                command=["mmwave-gym", "train", *argv],
+                report=display.show,
+            )
+    except KeyboardInterrupt:
+        if display.n_shown is not None:
+            print(
+                f"To go on: mmwave-gym train {algorithm} --resume --out {quoted}", file=sys.stderr
+            )
+        raise
+    finally:
+        if out is None and not any(folder.iterdir()):
+            folder.rmdir()
+    print(
+        f"Trained for {progress['step']:,} steps in {progress['seconds']:.0f} s, "
+        f"{progress['env_share']:.0%} of it inside env.step.\n"
+        f"Kept the best: {_describe(progress['best'])}.\n"
+        f"To test it: mmwave-gym evaluate heuristic {quoted}"
+        + (f" --channels {shlex.quote(str(channels))}" if channels else "")
+    )
+
+
+def _claim_folder(algorithm: str) -> Path:
+    """Make the first free one of runs/ppo-1, runs/ppo-2 and so on. Two runs never get the same."""
+    Path("runs").mkdir(exist_ok=True)
+    for number in itertools.count(1):
+        folder = Path("runs", f"{algorithm}-{number}")
+        try:
+            folder.mkdir()
+            break
+        except FileExistsError:
+            continue
+    return folder
+
+
+def _describe(score: dict[str, Any]) -> str:
+    ratio = "" if score["ratio"] is None else f", {score['ratio']:.3f} times the heuristic"
+    return f"step {score['step']:>7,}, validation GM {score['gm_mbps']:.2f} Mbit/s{ratio}"
+
+
+class _Display:
+    """A progress bar, with a line above it for each validation."""
+
+    def __init__(self, steps: int, folder: str) -> None:
+        console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+        columns = *Progress.get_default_columns(), MofNCompleteColumn()
+        self._bar = Progress(*columns, console=console, transient=True, refresh_per_second=4)
+        self._task = self._bar.add_task("Training", total=steps)
+        self._folder = folder
+        self.n_shown: int | None = None
+
+    def __enter__(self) -> "_Display":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar.live.is_started:
+            self._bar.stop()
+
+    def show(self, step: int, progress: dict[str, Any]) -> None:
+        """Move the bar, and print the validations that are new."""
+        console, scores = self._bar.console, progress["validations"]
+        if self.n_shown is None:  # Not before, so that a refusal is all that a user sees.
+            console.print(f"Training in {self._folder}")
+            self._bar.reset(self._task, completed=step)
+            if console.is_terminal:
+                self._bar.start()
+            self.n_shown = len(scores) - 1
+        for score in scores[self.n_shown :]:
+            console.print(f"  {_describe(score)}")
+        self.n_shown = len(scores)
+        self._bar.update(self._task, completed=step)
