@@ -175,7 +175,7 @@ class _Trainer(BaseCallback):
         self.agent.set_weights(weights)
         score = {"step": step} | self.validation.score(self.agent)
         progress["validations"].append(score)
-        if progress["best"] is None or score["gm_mbps"] > progress["best"]["gm_mbps"]:
+        if progress["best"] is None or score["gm_mbps"] >= progress["best"]["gm_mbps"]:
             progress["best"] = score
             save_tensors(self.folder / runs.BEST, weights, score)
 
