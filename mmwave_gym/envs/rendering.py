@@ -1,0 +1,273 @@
+"""A picture of one cell: its beams from above, its grid of RBLs, and its UEs' average rates."""
+
+import time
+from typing import Any, NamedTuple
+
+import gymnasium
+import matplotlib
+import matplotlib.style
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Normalize, to_rgba, to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from mmwave_gym.compiled.jit import Complexes, Floats, Ints, row
+from mmwave_gym.config import Config
+from mmwave_gym.envs.cells import Cells
+from mmwave_gym.radio.alignment import Drop
+from mmwave_gym.radio.codebook import array_response
+from mmwave_gym.radio.mcs import McsTable
+
+Frame = NDArray[np.uint8]
+WIDTH, HEIGHT, _DPI = 960, 544, 100  # Video codecs want multiples of 16.
+_BEAM_COLOURS = to_rgba_array(
+    [f"tab:{name}" for name in ("blue", "orange", "green", "red", "purple", "brown", "pink")]
+    + ["tab:cyan", "tab:olive", "navy", "darkgreen", "magenta"]
+)
+_IDLE = to_rgba("0.78")
+_PATTERN_RANGE_DB = 15
+_MAX_LABELS, _MAX_ROWS = 32, 12  # The most numbers that can be read across a panel, and down it.
+
+
+class Scene(NamedTuple):
+    """What a frame shows: a cell just after a mega block, or just after reset."""
+
+    config: Config
+    drop: Drop
+    codebook: Complexes | None  # [beams, antennas], if it is a linear array's
+    n_sent: int  # mega blocks
+    gm: float  # Mbit/s
+    average_rate: Floats  # [UEs]
+    beams: Ints  # [streams]: the chosen beams, as places in the codebook
+    mcs: Ints  # [streams, RBLs]: from 1, or 0 where nothing was sent
+    ue: Ints  # [streams, RBLs]: who it was sent to
+    stream_of: Ints  # [UEs]: the stream that carried the most to each, or -1
+
+    @classmethod
+    def of(cls, cells: Cells, cell: int) -> "Scene":
+        """Read it from one of `cells`."""
+        config, state = cells.config, row(cells.state, cell)
+        drop, plan = row(cells.source.drops, cell), row(cells.plans, cell)
+        n_streams = min(config.n_rf_chains, drop.n_beams[0]) if state.index else 0
+        rate, ue = plan.rate[:, :n_streams].T, drop.ue_of[plan.links[:, :n_streams].T]
+        # Row 0 stands for no stream, and wins for a UE that got nothing.
+        carried = np.zeros((1 + n_streams, config.n_ues))
+        np.add.at(carried, (1 + np.arange(n_streams)[:, None], ue), rate)
+        return cls(
+            config=config,
+            drop=drop,
+            codebook=cells.source.linear_codebook,
+            n_sent=int(state.index),
+            gm=float(state.gm),
+            average_rate=state.average_rate,
+            beams=drop.beams[plan.beams[:n_streams]],
+            mcs=np.searchsorted(McsTable.of(config).rates, rate, side="right"),
+            ue=ue,
+            stream_of=carried.argmax(axis=0) - 1,
+        )
+
+
+class Viewer:
+    """Draws frames, and in "human" mode shows them in a window at `fps` a second."""
+
+    def __init__(self, render_mode: str, fps: float) -> None:
+        self._human, self._period = render_mode == "human", 1 / fps
+        self._window = _open_window() if self._human else None
+        self._due = 0.0
+
+    def render(self, cells: Cells, cell: int) -> Frame | None:
+        """Return a frame [HEIGHT, WIDTH, 3] of a cell, or show it."""
+        if not self._human:
+            return draw(Scene.of(cells, cell))
+        if self._window is not None:
+            self._window.axes[0].images[0].set_data(draw(Scene.of(cells, cell)))
+            self._window.canvas.draw_idle()
+            self._window.canvas.start_event_loop(max(self._due - time.monotonic(), 1e-3))
+            self._due = time.monotonic() + self._period
+        return None
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self._window is not None:
+            from matplotlib import pyplot
+
+            pyplot.close(self._window)
+            self._window = None
+
+
+def _open_window() -> Figure | None:
+    from matplotlib import pyplot  # Only a window needs pyplot, which picks a global backend.
+
+    try:
+        window = pyplot.figure(figsize=(WIDTH / _DPI, HEIGHT / _DPI), dpi=_DPI)
+    except ImportError:  # The user's backend needs a display or a toolkit that is not there.
+        window = None
+    if window is None or not window.canvas.required_interactive_framework:
+        if window is not None:
+            pyplot.close(window)
+        gymnasium.logger.warn(
+            "render_mode='human' shows nothing: Matplotlib has no display or no window toolkit "
+            "here. Use render_mode='rgb_array', and RecordVideo to keep the frames."
+        )
+        return None
+    window.add_axes((0, 0, 1, 1)).set_axis_off()
+    window.axes[0].imshow(np.full((HEIGHT, WIDTH, 3), 255, np.uint8))
+    window.show()
+    return window
+
+
+def draw(scene: Scene) -> Frame:
+    """Return the picture of a scene. It does not depend on the user's Matplotlib settings."""
+    with matplotlib.style.context(["default", {"font.size": 9, "axes.titlesize": 10}]):
+        figure = Figure((WIDTH / _DPI, HEIGHT / _DPI), dpi=_DPI)
+        title = "A new drop, before its first mega block"
+        if scene.n_sent:
+            gm = f"{scene.gm:.1f} Mbit/s" if scene.gm else "0 until all are served"
+            title = (
+                f"Mega block {scene.n_sent:,} of {scene.config.n_blocks:,}      "
+                f"Geometric mean of the UEs' throughputs so far: {gm}"
+            )
+        figure.text(0.02, 0.955, title, size=12, weight="bold")
+        _draw_cell(figure, scene)
+        _draw_grid(figure, scene)
+        _draw_rates(figure, scene)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()  # type: ignore[no-untyped-call]
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()  # type: ignore[no-untyped-call]
+
+
+def _colours(streams: Ints) -> Floats:
+    return np.where(streams[:, None] < 0, _IDLE, _BEAM_COLOURS[streams % len(_BEAM_COLOURS)])
+
+
+def _point(radius: Any, angle: Any) -> tuple[Any, Any]:
+    return radius * np.cos(angle), radius * np.sin(angle)
+
+
+def _draw_cell(figure: Figure, scene: Scene) -> None:
+    """Draw half a disc of radius 1: a linear array cannot tell its front from its back."""
+    axes = figure.add_axes((0.0, 0.1, 0.37, 0.8), xlim=(-0.37, 1.33), ylim=(-1.1, 1.1))
+    axes.set(aspect="equal", title="The chosen beams, from above")
+    axes.set_axis_off()
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 1441)
+    radius, sine, rings, note = _places(scene)
+    for ring, label in zip((1 / 3, 2 / 3, 1), rings, strict=True):
+        axes.fill(*_point(ring, angles), fc="none", ec="0.85", lw=0.8, zorder=0)
+        axes.text(-0.06, -ring, label, ha="right", va="center", size=8, color="0.4")
+
+    patterns = _patterns(scene, np.sin(angles))
+    colours, last_label = _colours(np.arange(len(patterns))), -np.inf
+    for beam, pattern, colour in zip(scene.beams, patterns, colours, strict=True):
+        axes.fill(*_point(np.r_[0, pattern], np.r_[0, angles]), color=colour, alpha=0.35, lw=0.8)
+        angle = np.arcsin(_sector_sine(beam, scene.config))
+        if angle - last_label > 0.055:  # Any nearer, and the two numbers would overlap.
+            last_label = angle
+            style = {"ha": "center", "va": "center", "size": 8, "weight": "bold", "color": colour}
+            axes.text(*_point(1.09, angle), str(beam), **style)
+
+    few = scene.config.n_ues <= _MAX_LABELS
+    x, y = _point(radius, np.arcsin(sine))
+    order = np.argsort(scene.stream_of >= 0, kind="stable")  # The served UEs go on top.
+    sizes = 150 if few else np.where(scene.stream_of[order] < 0, 6, 40)
+    colours = _colours(scene.stream_of[order])
+    axes.scatter(x[order], y[order], sizes, colours, edgecolors="white", lw=0.6 * few, zorder=3)
+    shown = np.zeros((0, 2))
+    for ue in order[::-1] if few else ():
+        if (np.hypot(*(shown - (x[ue], y[ue])).T) > 0.06).all():  # Skip a hidden UE's number.
+            ink = "black" if scene.stream_of[ue] < 0 else "white"
+            axes.text(x[ue], y[ue], str(ue), ha="center", va="center_baseline", size=7, color=ink)
+        shown = np.vstack([shown, (x[ue], y[ue])])
+    axes.plot(0, 0, "k>", ms=9)
+    axes.text(-0.06, 0, "Base\nstation", ha="right", va="center")
+
+    keys = {"User (UE) served, in its beam's colour": _BEAM_COLOURS[0], "Waiting": _IDLE}
+    dots = [Line2D([], [], ls="", marker="o", color=c, label=label) for label, c in keys.items()]
+    spacing: dict[str, Any] = {"handletextpad": 0, "columnspacing": 0.8, "fontsize": 8}
+    figure.legend(handles=dots, loc=(0.008, 0.062), ncols=2, frameon=False, **spacing)
+    figure.text(0.02, 0.015, note, size=8, color="0.4")
+
+
+def _sector_sine(beam: Any, config: Config) -> Any:
+    return (2 * beam + 1) / config.n_bs_beams - 1
+
+
+def _places(scene: Scene) -> tuple[Floats, Floats, list[str], str]:
+    """Return each UE's radius and sine, the labels of the three rings, and what they mean."""
+    config, drop = scene.config, scene.drop
+    if not np.isnan(drop.position).any():
+        rings = [f"{config.radius_m * ring / 3:,.4g} m" for ring in (1, 2, 3)]
+        note = "A UE is drawn towards its strongest path.\nThe rim has the beams' numbers."
+        return drop.position[:, 0] / config.radius_m, drop.position[:, 1], rings, note
+    first_links = np.arange(config.n_ues) * config.beam_pairs
+    beam = drop.pairs[first_links, 0]
+    snr_db = 10 * np.log10(np.maximum(drop.codebook_gain[first_links, beam], 1))
+    note = "Places are unknown: a UE is drawn on its beam,\nby mean SNR."
+    if scene.codebook is None:
+        note += " Beams are in codebook order."
+    radius = np.maximum(1 - snr_db / 75, 0.1)
+    return radius, _sector_sine(beam, config), ["50 dB", "25 dB", "0 dB"], note
+
+
+def _patterns(scene: Scene, sines: Floats) -> Floats:
+    """Return the chosen beams' gains [streams, sines] in dB, scaled from 0 to 1 at the peak."""
+    if scene.codebook is None:  # An unknown array: a plain wedge for each beam.
+        off_centre = np.abs(sines - _sector_sine(scene.beams[:, None], scene.config))
+        return np.where(off_centre <= 1 / scene.config.n_bs_beams, 1.0, 0.0)
+    responses = array_response(sines, scene.config.n_bs_antennas)
+    gain = np.abs(scene.codebook[scene.beams] @ responses.conj().T) ** 2
+    relative = np.maximum(gain / gain.max(axis=1, keepdims=True), 1e-30)
+    scaled: Floats = np.maximum(1 + 10 * np.log10(relative) / _PATTERN_RANGE_DB, 0)
+    return scaled
+
+
+def _draw_grid(figure: Figure, scene: Scene) -> None:
+    axes = figure.add_axes((0.455, 0.565, 0.465, 0.325), facecolor="0.93")
+    (n_streams, n_rbls), n_levels = scene.mcs.shape, len(scene.config.mcs_efficiencies)
+    numbered = n_rbls <= _MAX_LABELS and n_streams <= _MAX_ROWS and scene.config.n_ues <= 1000
+    shades = matplotlib.colormaps["viridis"].resampled(n_levels)
+    image = axes.imshow(
+        np.ma.masked_equal(scene.mcs if n_streams else np.zeros((1, n_rbls)), 0),
+        cmap=shades,
+        norm=Normalize(0.5, n_levels + 0.5),
+        aspect="auto",
+        interpolation="nearest",
+    )
+    bar = figure.colorbar(image, cax=figure.add_axes((0.93, 0.565, 0.012, 0.325)))
+    bar.set_label("MCS (higher is faster)")
+    bar.set_ticks(sorted({1, (1 + n_levels) // 2, n_levels}))
+    axes.set_title("What was sent  (" + "number: to which UE; " * numbered + "grey: nothing)")
+    axes.set_xlabel("Reporting block (RBL) across the band")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    rows = np.arange(0, n_streams, 1 + max(n_streams - 1, 0) // _MAX_ROWS)
+    axes.set_yticks(rows, [f"beam {beam}" for beam in scene.beams[rows]], weight="bold")
+    for label, colour in zip(axes.get_yticklabels(), _colours(rows), strict=True):
+        label.set_color(tuple(colour))
+    axes.set_ylim(-0.5, max(n_streams, 1) - 0.5)  # Upwards, as the beams lie in the cell.
+    if numbered:
+        size = 7 if scene.config.n_ues <= 100 else 5.5
+        for stream, rbl in np.argwhere(scene.mcs):
+            ink = "black" if scene.mcs[stream, rbl] > 0.6 * n_levels else "white"
+            ue = str(scene.ue[stream, rbl])
+            axes.text(rbl, stream, ue, ha="center", va="center_baseline", size=size, color=ink)
+
+
+def _draw_rates(figure: Figure, scene: Scene) -> None:
+    axes = figure.add_axes((0.455, 0.09, 0.525, 0.315))
+    rates, n_ues = scene.average_rate, scene.config.n_ues
+    ues, colours = np.arange(n_ues), _colours(scene.stream_of)
+    if n_ues <= _MAX_LABELS:
+        axes.bar(ues, rates, color=colours)
+        axes.set_xticks(ues, map(str, ues), size=9 if n_ues <= 20 else 7)
+    else:  # One collection draws a thousand bars quickly, and the served ones last.
+        order = np.argsort(scene.stream_of >= 0, kind="stable")
+        axes.vlines(order, 0, rates[order], colours[order].tolist(), lw=max(270 / n_ues, 1))
+    # A top of 1, 2 or 5 times a power of ten moves seldom, which keeps a video calm.
+    tops = 10 ** np.floor(np.log10(rates.max())) * np.array([2, 5, 10, 20])
+    margin = max(0.6, 3 - n_ues / 2, n_ues / 100)
+    axes.set(xlim=(-margin, n_ues - 1 + margin), ylim=(0, tops[tops > rates.max()][0]))
+    axes.set(xlabel="UE", ylabel="Mbit/s")
+    axes.set_title("Each UE's moving average rate  (coloured: served just now)")
+    axes.spines[["top", "right"]].set_visible(False)
