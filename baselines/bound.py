@@ -5,19 +5,20 @@ most its arithmetic mean, so GM(x) ≤ Σ w·x / (U·GM(w)). And Σ w·x is at m
 the mega blocks of the largest Σ w·λ in each. The weights only decide how tight this is.
 """
 
-import dataclasses
-
 import numpy as np
 
 from baselines.greedy import Greedy
 from baselines.optimal import Optimal
 from baselines.scheduler import Baseline
 from mmwave_gym.compiled.jit import Floats, Ints
+from mmwave_gym.scheduling.block import with_average_rate
 from mmwave_gym.scheduling.episode import Episode
 from mmwave_gym.scheduling.fairness import geometric_mean
 from mmwave_gym.scheduling.transmission import POWER_LIMIT, transmit
 
-PASSES = 12
+# The step of each pass over the drop. None is a full step, so no UE's share falls to zero.
+_GREEDY_STEPS = [2 / (done + 2.2) for done in range(6)]
+_EXACT_STEP = 0.9
 
 
 class Bound(Baseline):
@@ -32,7 +33,7 @@ class Bound(Baseline):
         rate, n_blocks = self._fair_rates(episode), episode.config.n_blocks
         optimal, value = Optimal(self.config), 0.0
         for index in range(n_blocks):
-            block = dataclasses.replace(episode.block(index), average_rate=rate)
+            block = with_average_rate(episode.block(index), rate)
             # Above what `transmit` allows by far more than any rounding in the search.
             value += optimal.best_value(block, budget=POWER_LIMIT + 1e-6) / n_blocks
         return value / len(rate) * geometric_mean(rate, 1) * (1 + 1e-9)
@@ -40,20 +41,19 @@ class Bound(Baseline):
     def _fair_rates(self, episode: Episode) -> Floats:
         """Return nearly the mean throughputs [UEs] of highest GM. One over them is the best w.
 
-        These are Frank-Wolfe steps on Σ ln x, one mega block at a time, with `greedy` to point
-        the way.
+        These are Frank-Wolfe steps on Σ ln x, one mega block at a time. `greedy` points the way
+        at first. The last pass is `optimal`'s, since V gains most from the UEs that `greedy` fails.
         """
-        config, greedy = episode.config, Greedy(self.config)
+        config = episode.config
+        greedy, optimal = Greedy(self.config), Optimal(self.config)
         mix = np.full((config.n_blocks, config.n_ues), config.initial_rate_mbps)
-        for done in range(PASSES):
+        passes = [(greedy.schedule_by_average, step) for step in _GREEDY_STEPS]
+        for schedule, step in [*passes, (optimal.schedule, _EXACT_STEP)]:
             total = mix.sum(axis=0)
             for index in range(config.n_blocks):
-                block = episode.block(index)
-                allocation = greedy.schedule_weighted(block, 1 / total)
-                # Short of a full step, so that no UE's share falls to zero.
-                step = (
-                    2 / (done + 2.2) * (transmit(block, allocation, config).throughput - mix[index])
-                )
-                mix[index] += step
-                total += step
-        return mix.mean(axis=0)
+                block = with_average_rate(episode.block(index), total)
+                move = step * (transmit(block, schedule(block), config).throughput - mix[index])
+                mix[index] += move
+                total += move
+        rate: Floats = mix.mean(axis=0)
+        return rate

@@ -11,6 +11,8 @@ The eight lanes try eight prices at once. With ZF, S is zero and this is a knaps
 """
 
 import math
+import threading
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -35,18 +37,23 @@ class Tree(NamedTuple):
     best_power: Floats  # [L]
     prices: Floats  # [LANES]: μ·(power left), as shares of the most that the links could be worth
 
-    @classmethod
-    def allocate(cls, size: int) -> "Tree":
-        """Make room for sets of up to `size` links."""
-        return cls(
-            *zeros(2, size),
-            *zeros(2, size + 1, size),
-            zeros(size + 1, size, size),
-            *zeros(2, size + 1),
-            level=zeros(size + 1, dtype=np.int64),
-            best_power=zeros(size),
-            prices=np.array([0, 0.05, 0.12, 0.2, 0.28, 0.38, 0.52, 0.72]),
-        )
+
+def tree_for(size: int) -> Tree:
+    """Return room for sets of up to `size` links. This thread's next call may reuse it."""
+    return _tree(threading.get_ident(), size)
+
+
+@lru_cache(maxsize=16)
+def _tree(_thread: int, size: int) -> Tree:
+    return Tree(
+        *zeros(2, size),
+        *zeros(2, size + 1, size),
+        zeros(size + 1, size, size),
+        *zeros(2, size + 1),
+        level=zeros(size + 1, dtype=np.int64),
+        best_power=zeros(size),
+        prices=np.array([0, 0.05, 0.12, 0.2, 0.28, 0.38, 0.52, 0.72]),
+    )
 
 
 @inner
@@ -120,14 +127,17 @@ def fix_level(table: McsTable, n: int, tree: Tree, depth: int) -> None:
 
 
 @inner
-def search_levels(table: McsTable, n: int, may_idle: bool, to_beat: float, tree: Tree) -> float:
+def search_levels(
+    table: McsTable, n: int, may_idle: bool, to_beat: float, tree: Tree, max_steps: float
+) -> float:
     """Return the set's best Σ weight·rate, or `to_beat` if it has none better.
 
     A better one's least powers are left in `tree.best_power`. Without `may_idle`, every link must
-    get an MCS.
+    get an MCS. Only with `max_steps` infinite is the answer sure to be the best.
     """
     depth, arriving = 0, True
-    while depth >= 0:
+    while depth >= 0 and max_steps > 0:
+        max_steps -= 1
         if not arriving:
             tree.level[depth] -= 1
         elif upper_bound(table, n, may_idle, tree, depth) <= to_beat:
@@ -145,3 +155,13 @@ def search_levels(table: McsTable, n: int, may_idle: bool, to_beat: float, tree:
             fix_level(table, n, tree, depth)
         depth += 1 if arriving else -1
     return to_beat
+
+
+@inner
+def read_power(n: int, tree: Tree, power: Floats) -> None:
+    """Write the best powers found, scaled up to a sum of 1, which lifts them off the thresholds."""
+    total = 0.0
+    for u in range(n):
+        total += tree.best_power[u]
+    for u in range(n):
+        power[u] = tree.best_power[u] / total

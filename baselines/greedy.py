@@ -5,47 +5,73 @@ from typing import ClassVar
 import numpy as np
 
 from baselines.beam_choosers import rank_beams, serve_best_set
+from baselines.branch_and_bound import Tree, plant, read_power, search_levels, tree_for
 from baselines.scheduler import Baseline
-from mmwave_gym.compiled.jit import Floats
+from mmwave_gym.compiled.jit import kernel
+from mmwave_gym.compiled.lanes import LANES, lane
 from mmwave_gym.config import Config
-from mmwave_gym.scheduling.block import Allocation, MegaBlock, packed
-from mmwave_gym.scheduling.rules import rules_of
-from mmwave_gym.scheduling.workspace import workspace
+from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed, with_average_rate
+from mmwave_gym.scheduling.mcs_power import MARGIN
+from mmwave_gym.scheduling.precoding import precode
+from mmwave_gym.scheduling.rates import compute_rates, recall_group
+from mmwave_gym.scheduling.rules import Rules, rules_of
+from mmwave_gym.scheduling.workspace import Plan, Streams, workspace
 
-MEMORY = 5.0
-RIVALS = 2
-WEAKEST = 4
-MODE = 0
+# Chosen on validation drops.
+_MEMORY = 3.0  # mega blocks' worth of the average rate that are added to what a UE has had
+_RIVALS = 4  # beams that may challenge the chosen ones
+_SEARCH_STEPS = 200.0  # in each RBL, for better MCS levels
 
 
 class Greedy(Baseline):
-    """Three changes to the paper's heuristic.
+    """The paper's heuristic, with four changes.
 
-    It weighs a UE by what it has had in the whole drop, which is what GM rewards. It lets the next
-    best beams challenge the chosen ones. And it uses the greedy inner layers.
+    1. A UE is weighed by what it has had in the whole drop, which is what GM rewards.
+    2. The next best beams by coefficient each try to replace a chosen one.
+    3. The inner layers are greedy user selection and MCS-aware power.
+    4. A short branch and bound then improves the levels of the selected links.
     """
 
     own_layers: ClassVar = {"user_selection": "greedy", "power": "mcs"}
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self._quick = rules_of(config.replace(user_selection="coefficient", power="auto"))
+        # The paper's inner layers judge the challenges nearly as well, in a tenth of the time.
+        self._judge = rules_of(config.replace(user_selection="coefficient", power="auto"))
 
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return the allocation of one mega block."""
         packed(block)
-        return self.schedule_weighted(block, 1 / (block.delivered + MEMORY * block.average_rate))
+        had = block.delivered + _MEMORY * block.average_rate
+        return self.schedule_by_average(with_average_rate(block, had))
 
-    def schedule_weighted(self, block: MegaBlock, weight: Floats) -> Allocation:
-        """Return an allocation with a high Σ weight·λ, for weights [UEs]."""
-        view = packed(block)._replace(weight=weight[block.ue_of])
-        work = workspace(block, self.config.n_rf_chains)
-        beams, coefficient = work.plan.beams, work.trial.beam_total
-        rank_beams(self._rules.table, view, work.trial, beams)
-        order = np.argsort(-coefficient, kind="stable").tolist()
-        for rival in order[len(beams) : len(beams) + RIVALS]:
-            held = sorted(beams.tolist(), key=order.index)
-            sets = [held] + [[rival if b == out else b for b in held] for out in held[-WEAKEST:]]
-            serve_best_set(self._rules if MODE else self._quick, view, np.sort(sets), work)
-        serve_best_set(self._rules, view, beams[None], work)
-        return work.plan.allocation()
+    def schedule_by_average(self, block: MegaBlock) -> Allocation:
+        """Return an allocation with a high Σ λ/R: all but the first change."""
+        view, work = packed(block), workspace(block, self.config.n_rf_chains)
+        trial, streams, plan = work
+        size = len(plan.beams)
+        rank_beams(self._rules.table, view, trial, plan.beams)
+        for rival in np.argsort(-trial.beam_total, kind="stable")[size : size + _RIVALS]:
+            # The first row keeps the set, and each other puts the rival in one beam's place.
+            sets = np.where(np.eye(size + 1, size, -1, bool), rival, plan.beams)
+            serve_best_set(self._judge, view, np.sort(sets), work)
+        serve_best_set(self._rules, view, plan.beams[None], work)
+        improve_levels(self._rules, view, streams, tree_for(size), plan)
+        return plan.allocation()
+
+
+@kernel
+def improve_levels(
+    rules: Rules, block: Block, streams: Streams, tree: Tree, plan: Plan
+) -> None:
+    """Replace each RBL's powers if a short search finds better ones for the same links."""
+    size = len(plan.beams)
+    for group in range(len(block.channel)):
+        recall_group(plan, group, streams)
+        precode(rules.zero_forcing, block, group, plan.beams, streams)
+        value = compute_rates(rules, size, streams)
+        for rbl in range(group * LANES, min((group + 1) * LANES, len(plan.links))):
+            plant(rules.zero_forcing, size, streams, rbl % LANES, 1 / MARGIN, tree)
+            to_beat = lane(value, rbl % LANES) * (1 + 1e-9)
+            if search_levels(rules.table, size, True, to_beat, tree, _SEARCH_STEPS) > to_beat:
+                read_power(size, tree, plan.power[rbl])

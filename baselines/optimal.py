@@ -5,11 +5,12 @@ root of its search tree). Beam sets are taken by their value from above, until n
 could win. Within one, a link set is searched only where it could beat the best known in that RBL.
 """
 
+import math
 from typing import ClassVar
 
 import numpy as np
 
-from baselines.branch_and_bound import Tree, plant, search_levels, upper_bound
+from baselines.branch_and_bound import Tree, plant, read_power, search_levels, tree_for, upper_bound
 from baselines.link_sets import LinkSets, beam_set_totals, best_per_rbl, members, precode_set
 from baselines.offline import ExhaustiveSearch, Table, place_on_beams
 from mmwave_gym.compiled.jit import Floats, Ints, kernel, zeros
@@ -27,14 +28,12 @@ class Optimal(ExhaustiveSearch):
 
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return the allocation of one mega block."""
-        # Scaling the least powers up to the whole budget then lifts them clear of the thresholds.
         budget = 1 / MARGIN
         table = self._tabulate(block)
         beam_set, _ = self._solve(table, budget)
         chosen = best_per_rbl(table.values, members(table.sets, beam_set), len(block.channel))
         power = np.zeros(table.sets.links[chosen].shape)
-        _least_powers(*self._problem(table, budget), chosen, table.values, power)
-        power /= np.maximum(power.sum(axis=1, keepdims=True), 1e-300)
+        _find_powers(*self._problem(table, budget), chosen, table.values, power)
         return place_on_beams(table, beam_set, chosen, power)
 
     def best_value(self, block: MegaBlock, budget: float) -> float:
@@ -42,7 +41,7 @@ class Optimal(ExhaustiveSearch):
         return self._solve(self._tabulate(block), budget)[1]
 
     def _problem(self, table: Table, budget: float) -> "Problem":
-        tree = Tree.allocate(table.sets.links.shape[1])
+        tree = tree_for(table.sets.links.shape[1])
         return self._rules, packed(table.block), table.sets, budget, table.streams, tree
 
     def _solve(self, table: Table, budget: float) -> tuple[int, float]:
@@ -109,7 +108,9 @@ def _settle(
                 to_beat = lane(best, place)
                 if upper[group, number, place] > to_beat:
                     plant(rules.zero_forcing, size, streams, place, budget, tree)
-                    found = search_levels(rules.table, size, rules.zero_forcing, to_beat, tree)
+                    found = search_levels(
+                        rules.table, size, rules.zero_forcing, to_beat, tree, math.inf
+                    )
                     upper[group, number, place] = found
                     if found > to_beat:
                         lower[group, number, place] = found
@@ -119,7 +120,7 @@ def _settle(
 
 
 @kernel
-def _least_powers(
+def _find_powers(
     rules: Rules,
     block: Block,
     sets: LinkSets,
@@ -136,6 +137,5 @@ def _least_powers(
         size = precode_set(rules.zero_forcing, block, sets, number, group, streams)
         plant(rules.zero_forcing, size, streams, place, budget, tree)
         nearly = values[group, number, place] * (1 - 1e-9)
-        if search_levels(rules.table, size, True, nearly, tree) > nearly:
-            for u in range(size):
-                power[rbl, u] = tree.best_power[u]
+        if search_levels(rules.table, size, True, nearly, tree, math.inf) > nearly:
+            read_power(size, tree, power[rbl])

@@ -48,7 +48,7 @@ def run_tasks(
                 failures += 1
                 if failures == ATTEMPTS:
                     raise OSError(
-                        f"Workers died {ATTEMPTS} times in a row. If memory ran out, use fewer jobs."
+                        f"Workers died {ATTEMPTS} times in a row. If memory ran out, lower jobs."
                     ) from error
 
 

@@ -1,4 +1,4 @@
-"""The ways to play drops: a scheduler through `transmit`, an agent through the env, or the bound."""
+"""The ways to play drops: a scheduler through `transmit`, an agent in the env, or the bound."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass

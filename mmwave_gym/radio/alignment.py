@@ -41,7 +41,7 @@ class Drop(NamedTuple):
 
 @inner
 def best_pairs(mean_snr: Floats, pairs: Ints) -> None:
-    """Write into pairs [M, 2] the M largest entries of mean_snr [BS beams, UE beams], best first."""
+    """Write into pairs [M, 2] the places of the M largest of mean_snr [BS beams, UE beams]."""
     for rank in range(len(pairs)):
         best = -1.0
         for bs_beam in range(mean_snr.shape[0]):

@@ -137,6 +137,14 @@ def trusted_block(packed: Block, **history: Any) -> MegaBlock:
     return block
 
 
+def with_average_rate(block: MegaBlock, average_rate: Floats) -> MegaBlock:
+    """Return the block with other positive averages [UEs], and so with other weights."""
+    view, changed = packed(block), object.__new__(MegaBlock)
+    view = view._replace(weight=1 / average_rate[view.ue_of])
+    changed.__dict__.update(block.__dict__, average_rate=average_rate.copy(), _packed=view)
+    return changed
+
+
 def packed(block: MegaBlock) -> Block:
     """Return the kernels' view of a block."""
     if not isinstance(block, MegaBlock):

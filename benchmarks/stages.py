@@ -1,0 +1,71 @@
+"""Where the time of a step goes: each stage is run alone, on the cells of a vector env."""
+
+from time import perf_counter
+
+import gymnasium as gym
+import numpy as np
+
+from mmwave_gym.compiled.jit import kernel, row
+from mmwave_gym.envs.observation import observe
+from mmwave_gym.envs.step import fetch_cross_gains
+from mmwave_gym.radio.source import start_block, write_channel
+from mmwave_gym.scheduling.block import Block
+from mmwave_gym.scheduling.coefficients import compute_coefficients
+from mmwave_gym.scheduling.inner_layers import run_inner_layers
+
+STAGES = (
+    "New phases",
+    "Own-beam channels",
+    "Coefficients",
+    "Observation",
+    "Cross gains of the chosen beams",
+    "Selection, ZF, power and rates",
+)
+
+
+@kernel
+def run_stage(stage, settings, fading, drops, state, actions, trials, plans, streams):
+    rules = settings.rules
+    for cell in range(len(state.index)):
+        drop, trial, plan = row(drops, cell), row(trials, cell), row(plans, cell)
+        channel, beams = state.channel[cell], plan.beams[: drop.n_beams[0]]
+        block = Block(channel, drop.gram, drop.beam_of, drop.ue_of, state.weight[cell])
+        if stage == 0:
+            start_block(fading, cell, state.index[cell])
+        elif stage == 1:
+            for link, slot in enumerate(drop.beam_of):
+                write_channel(fading, cell, link, drop.beams[slot], slot, channel)
+        elif stage == 2:
+            compute_coefficients(rules.table, block, trial)
+        elif stage == 3:
+            seen = (state.leader[cell], state.leakage[cell], state.spare[cell])
+            observe(rules.table, block, settings.n_rbls, trial, *seen, 0.5, state.observation[cell])
+        elif stage == 4:
+            fetch_cross_gains(rules, fading, cell, drop, trial.link_total, beams, channel)
+        else:
+            run_inner_layers(rules, block, trial, beams, streams, plan)
+
+
+def step_profile(n_cells=64, n_episodes=3):
+    """Return microseconds for each cell and step, by stage."""
+    envs = gym.make_vec("mmwave_gym:MmWave-v0", num_envs=n_cells)
+    envs.action_space.seed(0)
+    arguments, times = envs._cells._per_thread[0], {}
+
+    def timed(name, function, *args, **options):
+        start = perf_counter()
+        function(*args, **options)
+        times.setdefault(name, []).append((perf_counter() - start) / n_cells * 1e6)
+
+    for episode in range(n_episodes):
+        timed("reset", envs.reset, seed=episode * n_cells)
+        for _ in range(envs.config.n_blocks - 1):
+            timed("step", envs.step, envs.action_space.sample())
+            for stage, name in enumerate(STAGES):
+                timed(name, run_stage, stage, *arguments)
+    median = {name: float(np.median(each)) for name, each in times.items()}
+    stages = {name: median[name] for name in STAGES}
+    return stages | {
+        "Resets, spread over their episodes": median["reset"] / envs.config.n_blocks,
+        "Whole step, without resets": median["step"],
+    }
