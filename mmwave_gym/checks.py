@@ -55,7 +55,7 @@ def flag(name: str, value: Any) -> bool:
 def choice(name: str, value: Any, choices: Collection[str]) -> str:
     """Return the one of `choices` that `value` spells, in any letter case."""
     is_text = isinstance(value, str)
-    word = value.strip().lower().replace("_", "-") if is_text else None
+    word = str(value.strip().lower().replace("_", "-")) if is_text else None
     if word is None or word not in choices:
         allowed = "one of " + ", ".join(map(repr, choices))
         raise _refuse(name, allowed, value, not is_text, suggestion(value, choices))

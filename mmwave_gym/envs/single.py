@@ -1,6 +1,7 @@
 """The Gymnasium environments of one cell."""
 
 import copy
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import gymnasium
@@ -9,8 +10,8 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from mmwave_gym import checks
-from mmwave_gym.checks import InputError
-from mmwave_gym.config import FIELD_NAMES, Config
+from mmwave_gym.checks import InputError, InputTypeError
+from mmwave_gym.config import ENV_OPTIONS, FIELD_NAMES, Config, check_names
 from mmwave_gym.envs.cells import Cells, check_seed, drop_seed
 from mmwave_gym.envs.observation import Singles, observation_space
 from mmwave_gym.envs.options import Channels, resolve_options
@@ -66,17 +67,20 @@ def _fixed_option(name: str) -> property:
     def refuse(_: CellsOwner, value: Any) -> None:
         raise AttributeError(f"{name} cannot change to {value!r} now. Make a new env.")
 
-    return property(lambda env: getattr(env.config, name), refuse)
+    # Libraries probe for attributes named `window` (a viewer's) and `reward` (a wrapper's).
+    hidden = name in ("window", "reward")
+    return property(None if hidden else lambda env: getattr(env.config, name), refuse)
 
 
-# Setting `env.n_ues = 20` would otherwise pass in silence, and do nothing. Libraries probe for
-# attributes named `window` (a viewer's) and `reward` (a wrapper's), so those two are left free.
-for _name in set(FIELD_NAMES) - {"window", "reward"}:
+# Setting `env.n_ues = 20` would otherwise pass in silence, and do nothing.
+for _name in FIELD_NAMES:
     setattr(CellsOwner, _name, _fixed_option(_name))
 
 
 def check_reset_options(options: dict[str, Any] | None, *known: str) -> None:
     """Refuse options that `reset` would ignore."""
+    if options is not None and not isinstance(options, Mapping):
+        raise InputTypeError(f"options must be a dict or None, not {type(options).__name__}.")
     for name in options or ():
         if name not in known:
             raise InputError(
@@ -118,6 +122,7 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
         render_mode: str | None = None,
         **fields: Any,
     ) -> None:
+        check_names(fields, *ENV_OPTIONS)
         config, channels = resolve_options(config, channels, split, fields)
         self._build(Cells(config, channels, 1, self._discrete), render_mode)
         self.observation_space = observation_space(config)
