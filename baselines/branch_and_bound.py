@@ -46,10 +46,13 @@ def tree_for(size: int) -> Tree:
 @lru_cache(maxsize=16)
 def _tree(_thread: int, size: int) -> Tree:
     return Tree(
-        *zeros(2, size),
-        *zeros(2, size + 1, size),
-        zeros(size + 1, size, size),
-        *zeros(2, size + 1),
+        gain=zeros(size),
+        weight=zeros(size),
+        noise=zeros(size + 1, size),
+        cost=zeros(size + 1, size),
+        echo=zeros(size + 1, size, size),
+        left=zeros(size + 1),
+        value=zeros(size + 1),
         level=zeros(size + 1, dtype=np.int64),
         best_power=zeros(size),
         prices=np.array([0, 0.05, 0.12, 0.2, 0.28, 0.38, 0.52, 0.72]),

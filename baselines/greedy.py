@@ -61,9 +61,7 @@ class Greedy(Baseline):
 
 
 @kernel
-def improve_levels(
-    rules: Rules, block: Block, streams: Streams, tree: Tree, plan: Plan
-) -> None:
+def improve_levels(rules: Rules, block: Block, streams: Streams, tree: Tree, plan: Plan) -> None:
     """Replace each RBL's powers if a short search finds better ones for the same links."""
     size = len(plan.beams)
     for group in range(len(block.channel)):

@@ -132,7 +132,8 @@ def members(sets: LinkSets, beam_set: int) -> Ints:
     # The padding of -1 reads the last entry, which allows it.
     allowed = np.zeros(sets.beams[-1, -1] + 2, bool)
     allowed[sets.beams[sets.first_full + beam_set]] = allowed[-1] = True
-    return np.flatnonzero(allowed[sets.beams].all(axis=1)[sets.subset_of])
+    fits = np.logical_and.reduce(allowed[sets.beams], axis=1)
+    return np.flatnonzero(fits[sets.subset_of])
 
 
 def best_per_rbl(values: Floats, among: Ints, n_rbls: int) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mmwave_gym.compiled.jit import kernel, row
 from mmwave_gym.envs.observation import observe
-from mmwave_gym.envs.step import fetch_cross_gains
+from mmwave_gym.envs.step import fetch_channels
 from mmwave_gym.radio.source import start_block, write_channel
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.coefficients import compute_coefficients
@@ -24,11 +24,11 @@ STAGES = (
 
 
 @kernel
-def run_stage(stage, settings, fading, drops, state, actions, trials, plans, streams):
+def run_stage(stage, settings, fading, drops, state, actions, trials, plans, streams, channel):
     rules = settings.rules
     for cell in range(len(state.index)):
         drop, trial, plan = row(drops, cell), row(trials, cell), row(plans, cell)
-        channel, beams = state.channel[cell], plan.beams[: drop.n_beams[0]]
+        beams = plan.beams[: drop.n_beams[0]]
         block = Block(channel, drop.gram, drop.beam_of, drop.ue_of, state.weight[cell])
         if stage == 0:
             start_block(fading, cell, state.index[cell])
@@ -41,7 +41,7 @@ def run_stage(stage, settings, fading, drops, state, actions, trials, plans, str
             seen = (state.leader[cell], state.leakage[cell], state.spare[cell])
             observe(rules.table, block, settings.n_rbls, trial, *seen, 0.5, state.observation[cell])
         elif stage == 4:
-            fetch_cross_gains(rules, fading, cell, drop, trial.link_total, beams, channel)
+            fetch_channels(rules, fading, cell, drop, trial.link_total, beams, channel)
         else:
             run_inner_layers(rules, block, trial, beams, streams, plan)
 

@@ -75,11 +75,11 @@ def main(argv: list[str]) -> None:
         progress=True,
     )
     print(result)
-    for path, save in (
+    for target, save in (
         (options.json, result.save_json),
         (options.csv, result.save_csv),
         (options.plot, result.save_plot),
     ):
-        if path is not None:
-            save(path, overwrite=options.overwrite)
-            print(f"Saved {path}")
+        if target is not None:
+            save(target, overwrite=options.overwrite)
+            print(f"Saved {target}")

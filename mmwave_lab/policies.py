@@ -97,7 +97,7 @@ def make_player(policy: Any, world: World, solver: str) -> Player:
     elif isinstance(policy, str | os.PathLike):
         policy = _load(str(policy))
     if inspect.isclass(policy):
-        policy = policy(world.config) if inspect.signature(policy).parameters else policy()
+        policy = policy(*[world.config] * bool(inspect.signature(policy).parameters))
 
     if hasattr(policy, "schedule"):
         return SchedulerPlayer(policy)

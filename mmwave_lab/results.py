@@ -202,4 +202,4 @@ _CSV_COLUMNS = (
 
 def _without_nan(value: Any) -> Any:
     """Return plain numbers or nested lists, with None for NaN, which JSON lacks."""
-    return np.where(np.isnan(value), None, value).tolist()  # type: ignore[call-overload]
+    return np.ma.masked_array(value, np.isnan(value)).tolist()

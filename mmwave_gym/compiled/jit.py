@@ -33,7 +33,7 @@ _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wra
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    if numba.config.DISABLE_JIT:
         return function
     try:
         compiled.enable_caching()
@@ -49,6 +49,13 @@ def kernel(function: _Function) -> _Function:
 def inner(function: _Function) -> _Function:
     """Compile a function that kernels call. Called from Python, it runs as plain NumPy."""
     return cast(_Function, register_jitable(**_OPTIONS)(function))
+
+
+def bind(compiled: _Function, *arguments: Any) -> _Function:
+    """Return a kernel's code for arguments of just these types, which it then no longer checks."""
+    if numba.config.DISABLE_JIT:
+        return compiled
+    return cast(_Function, cast(Any, compiled).compile(tuple(map(numba.typeof, arguments))))
 
 
 def method_of_first_argument(function: _Function) -> _Function:

@@ -44,6 +44,11 @@ def store(array: NDArray[Any], *index_and_value: Any) -> None:
     array[index] = (value.real, value.imag) if np.iscomplexobj(value) else value
 
 
+def multiply_add(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+    """Return a·b + c in fused instructions, for complex a and c."""
+    return a * b + c
+
+
 def where(mask: Lanes, yes: Lanes, no: Lanes) -> Lanes:
     """Choose lane by lane."""
     return np.where(mask, yes, no)
@@ -77,6 +82,11 @@ def lane_sum(value: Lanes) -> float:
 def lane_max(value: Lanes) -> float:
     """Return the largest of real lanes."""
     return float(value.max())
+
+
+def reverse(value: Lanes) -> Lanes:
+    """Return complex lanes in the opposite order."""
+    return value[::-1]
 
 
 def look_up(table: NDArray[Any], index: Lanes) -> Lanes:

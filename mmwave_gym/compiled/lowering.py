@@ -6,6 +6,7 @@ alike as a list of parts: [real], [real, imaginary] or [mask].
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -129,6 +130,16 @@ def _multiply(builder: Any, a: Parts, b: Parts) -> Parts:
     ]
 
 
+def _multiply_add(builder: Any, a: Parts, b: Parts, c: Parts) -> Parts:
+    fused = partial(_call, builder, "fmuladd")
+    if len(b) == 1:
+        return [fused(a[0], b[0], c[0]), fused(a[1], b[0], c[1])]
+    return [
+        fused(a[0], b[0], fused(builder.fneg(a[1]), b[1], c[0])),
+        fused(a[0], b[1], fused(a[1], b[0], c[1])),
+    ]
+
+
 def _divide(builder: Any, a: Parts, b: Parts) -> Parts:
     (real_divisor,) = b
     return [builder.fdiv(x, real_divisor) for x in a]
@@ -213,6 +224,7 @@ _define(lanes.splat, _widest, lambda _, value: value)
 _define(lanes.load, REAL, _loader(1), indices=slice(1, None))
 _define(lanes.load_complex, COMPLEX, _loader(2), indices=slice(1, None))
 _define(lanes.store, types.none, _store, indices=slice(1, -1))
+_define(lanes.multiply_add, COMPLEX, _multiply_add)
 _define(lanes.where, _widest, lambda ir_, m, a, b: _each(lambda x, y: ir_.select(m[0], x, y), a, b))
 _define(lanes.maximum, REAL, lambda ir_, a, b: [_pick(ir_, ">", a[0], b[0])])
 _define(lanes.minimum, REAL, lambda ir_, a, b: [_pick(ir_, "<", a[0], b[0])])
@@ -229,6 +241,7 @@ _define(
     types.float64,
     lambda ir_, a: _reduce(ir_, lambda x, y: _pick(ir_, ">", x, y), a[0]),
 )
+_define(lanes.reverse, COMPLEX, lambda ir_, a: [_shuffle(ir_, x, [*range(LANES)][::-1]) for x in a])
 _define(lanes.look_up, REAL, _look_up)
 _define(lanes.make_complex, COMPLEX, lambda _, real, imag: real + imag)
 _define(lanes.conj, COMPLEX, lambda ir_, a: [a[0], ir_.fneg(a[1])])

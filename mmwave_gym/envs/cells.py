@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmwave_gym import checks, seeds
-from mmwave_gym.compiled.jit import Ints
+from mmwave_gym.compiled.jit import Ints, bind, zeros
+from mmwave_gym.compiled.lanes import LANES, n_groups
 from mmwave_gym.config import Config
 from mmwave_gym.envs.actions import Actions
 from mmwave_gym.envs.options import make_source
@@ -59,12 +60,19 @@ class Cells:
         n_streams = min(config.n_rf_chains, config.n_slots)
         self.plans = Plan.allocate(config.n_rbls, n_streams, n_cells)
         trials = Trial.allocate(config.n_rbls, config.n_links, config.n_slots, n_cells)
-        shared = (Settings.of(config), self.source.fading, self.source.drops, self.state)
-        self._per_thread = [
-            (*shared, self.actions, trials, self.plans, Streams.allocate(n_streams, config.n_links))
+        shared: tuple[Any, ...] = (
+            Settings.of(config),
+            self.source.fading,
+            self.source.drops,
+            self.state,
+        )
+        shared = (*shared, self.actions, trials, self.plans)
+        channel = (n_groups(config.n_rbls), config.n_links, config.n_slots, 2, LANES)
+        self._per_thread: list[tuple[Any, ...]] = [
+            (*shared, Streams.allocate(n_streams, config.n_links), zeros(*channel))
             for _ in range(n_threads)
         ]
-        self._step = step_cells
+        self._step = bind(step_cells, self.everyone, True, *self._per_thread[0])
         self._pools: dict[int, ThreadPoolExecutor] = {}
 
     def reset(self, cells: Ints, seeds: NDArray[np.uint64]) -> None:

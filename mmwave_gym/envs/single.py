@@ -125,7 +125,7 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
         check_names(fields, *ENV_OPTIONS)
         config, channels = resolve_options(config, channels, split, fields)
         self._build(Cells(config, channels, 1, self._discrete), render_mode)
-        self.observation_space = observation_space(config)
+        self.observation_space: gymnasium.Space[Any] = observation_space(config)
         self.action_space = self._cells.actions.space()
         self._steps_left = 0
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mmwave_gym.compiled.jit import Floats, Ints, inner, kernel, row, zeros
-from mmwave_gym.compiled.lanes import LANES, n_groups
 from mmwave_gym.config import Config
 from mmwave_gym.envs.actions import Actions, choose_beams
 from mmwave_gym.envs.observation import N_FEATURES, Singles, observe, scale_leakage
@@ -40,14 +39,13 @@ class Settings(NamedTuple):
 class State(NamedTuple):
     """What changes in an episode. The cells are on a first axis, which the shapes leave out."""
 
-    index: Ints  # []: the present mega block
+    index: Ints  # type: ignore[assignment]  # []: the present mega block
     average_rate: Floats  # [UEs]
     delivered: Floats  # [UEs]
     throughput: Floats  # [UEs]: of the last step
     reward: Floats  # []
     gm: Floats  # []
     observation: Singles  # [slots, features + slots]
-    channel: Floats  # [RBL groups, links, slots, 2, LANES]: only the entries that were needed
     weight: Floats  # [links]
     leakage: Singles  # [links, slots]
     leader: Ints  # [slots]
@@ -65,7 +63,6 @@ class State(NamedTuple):
             reward=zeros(n_cells),
             gm=zeros(n_cells),
             observation=zeros(n_cells, slots, N_FEATURES + slots, dtype=np.float32),
-            channel=zeros(n_cells, n_groups(config.n_rbls), links, slots, 2, LANES),
             weight=zeros(n_cells, links),
             leakage=zeros(n_cells, links, slots, dtype=np.float32),
             leader=zeros(n_cells, slots, dtype=np.int64),
@@ -85,23 +82,26 @@ def step_cells(
     trials: Trial,
     plans: Plan,
     streams: Streams,
+    channel: Floats,
 ) -> None:
     """In each of `cells`, send the present mega block on the action's beams, and show the next.
 
-    Without `transmit`, only show the present block of a newly drawn drop.
+    Without `transmit`, only show the present block of a newly drawn drop. `streams` and
+    `channel` [RBL groups, links, slots, 2, LANES] serve one cell after another, and so stay in the
+    processor's cache. Of the channel, only the entries that will be read are computed.
     """
     rules, fairness = settings.rules, settings.fairness
     for cell in cells:
         drop, trial, plan = row(drops, cell), row(trials, cell), row(plans, cell)
         n_beams, rows, spare = drop.n_beams[0], state.observation[cell], state.spare[cell]
         average_rate, delivered = state.average_rate[cell], state.delivered[cell]
-        channel, weight = state.channel[cell], state.weight[cell]
+        weight = state.weight[cell]
         block = Block(channel, drop.gram, drop.beam_of, drop.ue_of, weight)
 
         if transmit:
             beams, throughput = plan.beams[:n_beams], state.throughput[cell]
             choose_beams(actions, cell, n_beams, rows, beams)
-            fetch_cross_gains(rules, fading, cell, drop, trial.link_total, beams, channel)
+            fetch_channels(rules, fading, cell, drop, trial.link_total, beams, channel)
             run_inner_layers(rules, block, trial, beams, streams, plan)
             sum_throughput(plan, len(beams), drop.ue_of, throughput)
             for ue in range(len(spare)):
@@ -129,7 +129,7 @@ def step_cells(
 
 
 @inner
-def fetch_cross_gains(
+def fetch_channels(
     rules: Rules,
     fading: Fading,
     cell: int,
@@ -147,5 +147,4 @@ def fetch_cross_gains(
         if chosen and (rules.greedy or link_total[link] > 0):
             for place in range(drop.n_beams[0] if all_beams else len(beams)):
                 slot = place if all_beams else beams[place]
-                if slot != own:
-                    write_channel(fading, cell, link, drop.beams[slot], slot, channel)
+                write_channel(fading, cell, link, drop.beams[slot], slot, channel)

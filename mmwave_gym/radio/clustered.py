@@ -11,7 +11,6 @@ from mmwave_gym.compiled.elementary import phasor
 from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner, kernel, row, zeros
 from mmwave_gym.compiled.lanes import (
     LANES,
-    Lanes,
     abs2,
     conj,
     lane,
@@ -19,6 +18,7 @@ from mmwave_gym.compiled.lanes import (
     load,
     load_complex,
     n_groups,
+    real_part,
     splat,
     sqrt,
     store,
@@ -32,7 +32,7 @@ from mmwave_gym.radio.codebook import (
     project,
     sector_codebook,
 )
-from mmwave_gym.radio.fading import PathFading
+from mmwave_gym.radio.fading import PathFading, load_bundle
 from mmwave_gym.radio.mcs import McsTable
 from mmwave_gym.radio.paths import (
     PHASES,
@@ -56,16 +56,16 @@ class Radio(NamedTuple):
     ue: FoldedCodebook
     gram: Complexes  # [BS beams, BS beams]
     least_snr: float  # the mean SNR that counts as coverage
-    first_rbl_ghz: float
+    centre_ghz: float  # of the first group of RBLs
     spacing_ghz: float
-    offsets_ghz: Floats  # [LANES]: the RBLs of a group, from its first
+    offsets_ghz: Floats  # [LANES]: the RBLs of a group, from its centre
 
 
 class Scratch(NamedTuple):
     """Room to align one UE."""
 
     folded: Floats  # [beams of the larger codebook, 2, LANES]
-    at_ue: Floats  # [bundles, UE beams, 2, LANES]: a_RXᴴ·v
+    at_ue: Floats  # [UE beams, bundles, 2, LANES]: a_RXᴴ·v
     mean_snr: Floats  # [BS beams, UE beams]
 
 
@@ -82,13 +82,13 @@ class ClusteredSource:
             ue=FoldedCodebook.of(sector_codebook(config.n_ue_antennas, config.n_ue_beams)),
             gram=gram_matrix(self.linear_codebook),
             least_snr=float(McsTable.of(config).thresholds[0]) if config.require_coverage else 0.0,
-            first_rbl_ghz=config.carrier_ghz - config.n_rbls * spacing / 2,
+            centre_ghz=config.carrier_ghz + (LANES - 1 - config.n_rbls) * spacing / 2,
             spacing_ghz=spacing,
-            offsets_ghz=spacing * np.arange(LANES),
+            offsets_ghz=spacing * (np.arange(LANES) - (LANES - 1) / 2),
         )
         n_bundles = self._room(config.n_ues)
         self.drops = Drop.allocate(config, n_cells)
-        self.fading = PathFading.allocate(config, n_cells, n_bundles)
+        self.fading = PathFading.allocate(config, n_cells, n_bundles, self._room(1))
         self.paths = Paths(*zeros(len(Paths._fields), n_cells, n_bundles * LANES))
 
     def _room(self, n_ues: int) -> int:
@@ -102,7 +102,7 @@ class ClusteredSource:
         config = self.config
         scratch = Scratch(
             folded=zeros(max(config.n_bs_beams, config.n_ue_beams), 2, LANES),
-            at_ue=zeros(self._room(1), config.n_ue_beams, 2, LANES),
+            at_ue=zeros(config.n_ue_beams, self._room(1), 2, LANES),
             mean_snr=zeros(config.n_bs_beams, config.n_ue_beams),
         )
         status = draw_drops(
@@ -125,11 +125,13 @@ class ClusteredSource:
         """
         config, paths = self.config, row(self.paths, cell)
         write_phases(self.fading, cell, index)
-        rbls_ghz = self._radio.first_rbl_ghz + self._radio.spacing_ghz * np.arange(config.n_rbls)
+        rbls_ghz = config.carrier_ghz + self._radio.spacing_ghz * (
+            np.arange(config.n_rbls) - config.n_rbls / 2
+        )
         ends = self.fading.first_bundle[cell] * LANES
         matrices = []
         for own in map(slice, ends[:-1], ends[1:]):
-            turns = self.fading.turns[cell].ravel()[own] - np.outer(rbls_ghz, paths.delay_ns[own])
+            turns = self.fading.turns[cell, own] - np.outer(rbls_ghz, paths.delay_ns[own])
             amplitude = np.sqrt(paths.power[own]) * np.exp(2j * np.pi * turns)
             arrival = array_response(paths.ue_sine[own], config.n_ue_antennas)
             departure = array_response(paths.bs_sine[own], config.n_bs_antennas)
@@ -138,26 +140,20 @@ class ClusteredSource:
 
 
 @inner
-def load_bundle(values: Floats, bundle: int) -> Lanes:
-    """Return the values of one bundle of paths."""
-    return load(values[bundle * LANES : (bundle + 1) * LANES])
-
-
-@inner
 def measure_pairs(
     radio: Radio, paths: Paths, first: int, end: int, at_bs: Floats, scratch: Scratch
 ) -> None:
     """Project a UE's bundles on both codebooks, and sum each beam pair's mean SNR."""
     for bundle in range(first, end):
-        project(radio.bs, load_bundle(paths.bs_sine, bundle), scratch.folded, at_bs[bundle])
-        at_ue = scratch.at_ue[bundle - first]
-        project(radio.ue, load_bundle(paths.ue_sine, bundle), scratch.folded, at_ue)
+        project(radio.bs, load_bundle(paths.bs_sine, bundle), scratch.folded, at_bs, bundle)
+        arrival = load_bundle(paths.ue_sine, bundle)
+        project(radio.ue, arrival, scratch.folded, scratch.at_ue, bundle - first)
     for bs_beam in range(scratch.mean_snr.shape[0]):
         for ue_beam in range(scratch.mean_snr.shape[1]):
             total = splat(0.0)
             for bundle in range(first, end):
-                gain = abs2(load_complex(at_bs, bundle, bs_beam))
-                gain *= abs2(load_complex(scratch.at_ue, bundle - first, ue_beam))
+                gain = abs2(load_complex(at_bs, bs_beam, bundle))
+                gain *= abs2(load_complex(scratch.at_ue, ue_beam, bundle - first))
                 total += load_bundle(paths.power, bundle) * gain
             scratch.mean_snr[bs_beam, ue_beam] = lane_sum(total)
 
@@ -176,14 +172,14 @@ def prepare_fading(
     first = fading.first_bundle[cell, ue]
     for bundle in range(first, fading.first_bundle[cell, ue + 1]):
         lead = -1.0 * load_bundle(paths.delay_ns, bundle)
-        amplitude = sqrt(load_bundle(paths.power, bundle)) * phasor(lead * radio.first_rbl_ghz)
+        amplitude = sqrt(load_bundle(paths.power, bundle)) * phasor(lead * radio.centre_ghz)
         for pair in range(len(pairs)):
-            received = conj(load_complex(scratch.at_ue, bundle - first, pairs[pair, 1]))
+            received = conj(load_complex(scratch.at_ue, pairs[pair, 1], bundle - first))
             store(fading.at_ue, cell, bundle, pair, amplitude * received)
         store(fading.stride, cell, bundle, phasor(lead * (LANES * radio.spacing_ghz)))
         for path in range(LANES):
             ramp = phasor(lane(lead, path) * load(radio.offsets_ghz))
-            store(fading.ramp, cell, bundle, path, ramp)
+            store(fading.ramp, cell, bundle, path, real_part(ramp * (1 - 1j)))
 
 
 @inner
@@ -225,7 +221,7 @@ def draw_drops(
                 key = derive(derive(drop_key, ue), attempt)
                 n_paths = draw_cluster_count(model, key) * model.paths_per_cluster
                 end = first + (n_paths + LANES - 1) // LANES
-                if end > fading.at_bs.shape[1] or end - first > len(scratch.at_ue):
+                if end > fading.at_bs.shape[2] or end - first > scratch.at_ue.shape[1]:
                     return _OUT_OF_ROOM
                 draw_paths(model, key, paths, first * LANES)
                 for padding in range(first * LANES + n_paths, end * LANES):

@@ -7,7 +7,7 @@ import numpy as np
 
 from mmwave_gym.compiled.elementary import phasor
 from mmwave_gym.compiled.jit import Complexes, Floats, inner
-from mmwave_gym.compiled.lanes import Lanes, load_complex, splat, store
+from mmwave_gym.compiled.lanes import Lanes, load_complex, multiply_add, splat, store
 
 _GRID_PER_ELEMENT = 16
 _ROUNDS = 20
@@ -59,8 +59,10 @@ class FoldedCodebook(NamedTuple):
 
 
 @inner
-def project(codebook: FoldedCodebook, sine: Lanes, folded: Floats, response: Floats) -> None:
-    """Write a(φ)ᴴ·w_b of eight paths into response [beams, 2, LANES].
+def project(
+    codebook: FoldedCodebook, sine: Lanes, folded: Floats, response: Floats, bundle: int
+) -> None:
+    """Write a(φ)ᴴ·w_b of eight paths into response[:, bundle], which is [beams, 2, LANES].
 
     Steering repeats every B antennas, so the antennas are first summed modulo B, in `folded`
     [B, 2, LANES]. At 128 antennas and 32 beams that leaves a third of the products.
@@ -70,11 +72,12 @@ def project(codebook: FoldedCodebook, sine: Lanes, folded: Floats, response: Flo
         store(folded, m, splat(0j))
     step, element, m = phasor(-0.5 * sine), splat(1 + 0j), 0
     for weight in codebook.first:
-        store(folded, m, load_complex(folded, m) + element * weight)
+        store(folded, m, multiply_add(element, weight, load_complex(folded, m)))
         element *= step
         m = m + 1 if m + 1 < period else 0
     for beam in range(n_beams):
         total = splat(0j)
         for m in range(period):
+            # Not fused: then only one addition, and no product, waits for the last term.
             total += load_complex(folded, m) * codebook.steering[beam, m]
-        store(response, beam, total)
+        store(response, beam, bundle, total)
