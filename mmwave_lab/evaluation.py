@@ -13,7 +13,7 @@ from mmwave_gym.config import FIELD_NAMES, Config
 from mmwave_gym.envs.options import Channels, resolve_options
 from mmwave_gym.seeds import TEST
 from mmwave_lab.parallel import run_tasks
-from mmwave_lab.players import UNACHIEVABLE, BaselinePlayer, Played, Player, World
+from mmwave_lab.players import UNACHIEVABLE, BaselinePlayer, Played, World
 from mmwave_lab.policies import group_members, label_policies, make_player, trained_configs
 from mmwave_lab.results import Result, Scores
 
@@ -62,8 +62,8 @@ def evaluate(
         for label, policy in labelled.items()
     }
     reference = BaselinePlayer("heuristic")
-    players: list[Player] = [reference]
-    players += [each for group in groups.values() for each in group if each != reference]
+    players = [each for group in groups.values() for each in group if each != reference]
+    players.append(reference)
     for player in players:
         player.check(world, seeds)
 

@@ -142,6 +142,8 @@ def _load(text: str) -> Any:
         return _load_zip(Path(text))
     if match := re.fullmatch(r"(.+\.py|[\w.]+):(\w+)", text):
         return _load_object(*match.groups())
+    if os.sep in text or text.lower().endswith(".zip"):
+        raise InputError(f"There is no run folder or .zip file at {text}.")
     raise InputError(
         f"{text!r} is no baseline, run folder, .zip file or module:name."
         + (checks.suggestion(text, _BUILT_IN) or f" The names are {', '.join(_BUILT_IN)}.")

@@ -1,0 +1,119 @@
+"""The paper's numeric claims, each as a ratio between two curves of a study."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from mmwave_lab.paper.studies import STUDIES, Curve, Point, over_chains, over_ues
+from mmwave_lab.statistics import Estimate, Floats, estimate
+
+GM, MILLISECONDS = range(2)
+Measured = Mapping[Point, Floats]
+"""For each point, [2, drops]: the GM and the time for a mega block."""
+
+
+class Claim(NamedTuple):
+    """The largest or the smallest ratio of two curves' means, as far as both go."""
+
+    study: str
+    text: str
+    paper: float | None
+    above: Curve
+    below: Curve
+    smallest: bool = False
+    measure: int = GM
+
+
+def _at(curve: Curve, value: int, axis: str = "n_rf_chains") -> Curve:
+    return tuple(point for point in curve if getattr(point, axis) == value)
+
+
+def _claims() -> list[Claim]:
+    best, equal = over_chains(), over_chains("offline-equal")
+    plain, plain_equal = over_chains(precoder="none"), over_chains("offline-equal", precoder="none")
+    small, filled = over_chains(n_bs_beams=16), over_chains("offline-water-filling")
+    claims = [
+        Claim(
+            "upper-bound", "Upper over feasible, largest", None, over_chains("offline-upper"), best
+        ),
+        Claim(
+            "power", "Optimised over equal power, no precoder, largest", 1.173, plain, plain_equal
+        ),
+        Claim("power", "ZF over no precoder, equal power, largest", 1.274, equal, plain_equal),
+        Claim("power", "ZF and optimised power over neither, largest", 1.552, best, plain_equal),
+        Claim("power", "Optimised over equal power, ZF, largest", 1.22, best, equal),
+        Claim("power", "ZF over no precoder, optimised power, largest", 1.32, best, plain),
+        Claim("power", "K = 6 over K = 10", 0.92, _at(best, 6), _at(best, 10)),
+    ]
+    for n_ues, gain in ((8, 1.165), (10, 1.182), (16, 1.201)):
+        curves = over_chains("offline-no-conb", n_ues=n_ues), over_chains(n_ues=n_ues)
+        claims.append(Claim("conb", f"No ConB over ConB, U = {n_ues}, largest", gain, *curves))
+    for bs, ue, gain in ((32, 4, 1.21), (16, 8, 1.121), (32, 8, 1.385)):
+        text = f"{bs} BS and {ue} UE beams over 16 and 4, largest"
+        claims.append(
+            Claim("codebooks", text, gain, over_chains(n_bs_beams=bs, n_ue_beams=ue), small)
+        )
+    claims += [
+        Claim("beam-pairs", "Two pairs over one, largest", 1.221, over_chains(beam_pairs=2), best),
+        Claim(
+            "water-filling",
+            "Water-filling over optimised power",
+            0.9,
+            _at(filled, 10),
+            _at(best, 10),
+        ),
+    ]
+    for precoder, label, share, gain, slower in (
+        ("zf", "ZF", 0.923, 3.386, 1.539),
+        ("none", "no precoder", 0.902, 1.934, 2.249),
+    ):
+        ours, offline, turns = (
+            over_ues(p, precoder) for p in ("heuristic", "offline", "round-robin")
+        )
+        crowded = _at(ours, 30, "n_ues"), _at(turns, 30, "n_ues")
+        claims += [
+            Claim(
+                "online", f"Heuristic over offline, {label}, smallest", share, ours, offline, True
+            ),
+            Claim("online", f"Heuristic over round robin, {label}, largest", gain, ours, turns),
+            Claim(
+                "online", f"The same for run time, {label}", slower, *crowded, measure=MILLISECONDS
+            ),
+        ]
+    curves = over_ues("heuristic", "zf"), over_ues("heuristic", "none")
+    return [*claims, Claim("online", "Heuristic with ZF over without, largest", 1.473, *curves)]
+
+
+CLAIMS = _claims()
+
+
+def judge(claim: Claim, measured: Measured) -> tuple[Estimate, Point, int]:
+    """Return our ratio, the point where it is taken, and the number of drops that both share."""
+    candidates = []
+    for above, below in zip(claim.above, claim.below, strict=False):
+        n_drops = min(measured[above].shape[1], measured[below].shape[1])
+        ratio = estimate(*(measured[point][claim.measure, :n_drops] for point in (above, below)))
+        candidates.append((ratio, above, n_drops))
+    return (min if claim.smallest else max)(candidates, key=lambda each: each[0].value)
+
+
+def claims_table(studies: list[str], measured: Measured) -> str:
+    """Return a Markdown table of the claims of some studies."""
+    lines = [
+        "| Ratio of mean GM | Paper | Ours [95% interval] | At | Drops | Paper's value is |",
+        "|---|---|---|---|---|---|",
+    ]
+    for claim in (claim for claim in CLAIMS if claim.study in studies):
+        ratio, point, n_drops = judge(claim, measured)
+        at = (
+            f"U = {point.n_ues}"
+            if STUDIES[claim.study].axis == "n_ues"
+            else f"K = {point.n_rf_chains}"
+        )
+        paper, verdict = "no figure", "-"
+        if claim.paper is not None:
+            paper = f"{claim.paper:.3f}"
+            if ratio.low <= ratio.high:
+                inside = "lower" if claim.paper < ratio.low else "inside"
+                verdict = "higher" if claim.paper > ratio.high else inside
+        lines.append(f"| {claim.text} | {paper} | {ratio:.3f} | {at} | {n_drops} | {verdict} |")
+    return "\n".join(lines) + "\n"
