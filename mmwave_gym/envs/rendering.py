@@ -197,18 +197,20 @@ def _sector_sine(beam: Any, config: Config) -> Any:
 def _places(scene: Scene) -> tuple[Floats, Floats, list[str], str]:
     """Return each UE's radius and sine, the labels of the three rings, and what they mean."""
     config, drop = scene.config, scene.drop
-    if not np.isnan(drop.position).any():
-        rings = [f"{config.radius_m * ring / 3:,.4g} m" for ring in (1, 2, 3)]
-        note = "A UE is drawn towards its strongest path.\nThe rim has the beams' numbers."
-        return drop.position[:, 0] / config.radius_m, drop.position[:, 1], rings, note
     first_links = np.arange(config.n_ues) * config.beam_pairs
     beam = drop.pairs[first_links, 0]
+    # A UE's paths leave in many directions. The strongest may miss its best beam, or be unknown.
+    centre, strongest = _sector_sine(beam, config), drop.position[:, 1]
+    sine = np.where(np.abs(strongest - centre) < 1 / config.n_bs_beams, strongest, centre)
+    if not np.isnan(drop.position).any():
+        rings = [f"{config.radius_m * ring / 3:,.4g} m" for ring in (1, 2, 3)]
+        note = "A UE is drawn on its best beam, at its distance.\nThe rim has the beams' numbers."
+        return drop.position[:, 0] / config.radius_m, sine, rings, note
     snr_db = 10 * np.log10(np.maximum(drop.codebook_gain[first_links, beam], 1))
-    note = "Places are unknown: a UE is drawn on its beam,\nby mean SNR."
+    note = "Places are unknown: a UE is drawn on its best beam,\nby mean SNR."
     if scene.codebook is None:
         note += " Beams are in codebook order."
-    radius = np.maximum(1 - snr_db / 75, 0.1)
-    return radius, _sector_sine(beam, config), ["50 dB", "25 dB", "0 dB"], note
+    return np.maximum(1 - snr_db / 75, 0.1), sine, ["50 dB", "25 dB", "0 dB"], note
 
 
 def _patterns(scene: Scene, sines: Floats) -> Floats:
