@@ -51,7 +51,8 @@ class Optimal(ExhaustiveSearch):
         best, best_value = 0, -1.0
         while (hopes := beam_set_totals(table.sets, upper)).max() > best_value * (1 + 1e-12):
             beam_set = int(hopes.argmax())
-            value = _settle(*problem, members(table.sets, beam_set), table.values, upper)
+            lead, numbers = hopes[beam_set] - best_value, members(table.sets, beam_set)
+            value = _settle(*problem, numbers, lead, table.values, upper)
             if value > best_value:
                 best, best_value = beam_set, value
         return best, best_value
@@ -91,14 +92,21 @@ def _settle(
     streams: Streams,
     tree: Tree,
     numbers: Ints,
+    lead: float,
     lower: Floats,
     upper: Floats,
 ) -> float:
-    """Return the exact value of the beam set with these link sets, and tighten both tables."""
+    """Return the exact value of the beam set with these link sets, and tighten both tables.
+
+    Returns -1 as soon as its value from above has lost its `lead` over the best beam set so far.
+    """
     total = 0.0
     for group in range(len(upper)):
-        best = splat(0.0)
+        if lead <= 0:
+            return -1.0
+        best, hope = splat(0.0), splat(0.0)
         for number in numbers:
+            hope = maximum(load(upper, group, number), hope)
             best = maximum(load(lower, group, number), best)
         for number in numbers:
             if not any_lane(load(upper, group, number) > best):
@@ -116,6 +124,7 @@ def _settle(
                         lower[group, number, place] = found
             best = maximum(load(lower, group, number), best)
         total += lane_sum(best)
+        lead -= lane_sum(hope - best)
     return total
 
 
