@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+
+.PHONY: install run test lint benchmark interop
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[train,ray,dev]'
+	touch $@
+
+run: $(INSTALLED)
+	run=runs/ppo-$$(date +%Y%m%d-%H%M%S) && \
+	$(BIN)/python train.py ppo --steps 300000 --seed 1 --out $$run && \
+	$(BIN)/python evaluate.py round-robin heuristic $$run
+
+test: $(INSTALLED)
+	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet -c constraints.txt -r benchmarks/requirements.txt
+	$(BIN)/python benchmarks/speed.py
+
+interop:
+	bash examples/run_all.sh
