@@ -47,6 +47,6 @@ def _check_answers(address: str) -> None:
         subprocess.run(probe, capture_output=True, timeout=TIMEOUT_S, check=True)
     except subprocess.SubprocessError:
         raise InputError(
-            f"No Ray cluster answered at {address} within {TIMEOUT_S} s. Check the address, and "
-            "that the cluster runs the same versions of Python and Ray."
+            f"No Ray cluster answered at {address} within {TIMEOUT_S} s. Check the address, "
+            "RAY_AUTH_TOKEN, and that the cluster runs the same versions of Python and Ray."
         ) from None

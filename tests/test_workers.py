@@ -1,6 +1,7 @@
 """Workers that die, on this machine and on a real Ray instance that stays on 127.0.0.1."""
 
 import os
+import secrets
 import socket
 import subprocess
 import sys
@@ -18,7 +19,7 @@ from mmwave_lab.parallel import run_tasks
 HEAD = """
 import sys, ray
 head = ray.init("local", num_cpus=2, include_dashboard=False, object_store_memory=10**8)
-print(head["gcs_address"], flush=True)
+print(head.address_info["gcs_address"], flush=True)
 sys.stdin.read()
 ray.shutdown()
 """
@@ -30,6 +31,8 @@ def loopback_only():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("RAY_USAGE_STATS_ENABLED", "0")
         patch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+        patch.setenv("RAY_AUTH_MODE", "token")
+        patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex())
         yield
 
 

@@ -1,0 +1,219 @@
+"""Measure every speed figure of the docs in one run: `make benchmark`. Run nothing beside it."""
+
+import argparse
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+
+import gymnasium as gym
+from stages import step_profile
+
+from mmwave_gym import Config
+from mmwave_lab import evaluate
+
+ROOT = Path(__file__).parent.parent
+ENV = "mmwave_gym:MmWave-v0"
+ROUNDS = 7
+
+
+def table(headers, rows):
+    print(f"| {' | '.join(headers)} |\n|{'---|' * len(headers)}")
+    for cells in rows:
+        print(f"| {' | '.join(cells)} |")
+    print(flush=True)
+
+
+@contextmanager
+def one_core():
+    """Pin this process, where the system allows it."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    if cores:
+        os.sched_setaffinity(0, {max(cores)})
+    yield
+    if cores:
+        os.sched_setaffinity(0, cores)
+
+
+def stepper(env, n_steps):
+    """Return a function that plays random actions, resets included, and gives steps a second."""
+    env.action_space.seed(0)
+    actions, n_cells = [env.action_space.sample() for _ in range(101)], getattr(env, "num_envs", 0)
+    env.reset(seed=0)
+
+    def run():
+        counted, start = 0, perf_counter()
+        for step in range(n_steps):
+            _, _, terminated, truncated, _ = env.step(actions[step % len(actions)])
+            counted += n_cells or 1
+            if not n_cells and (terminated or truncated):
+                env.reset()
+            elif n_cells and truncated[0]:
+                counted -= n_cells  # The next call only resets, so it is no step.
+        return counted / (perf_counter() - start)
+
+    return run
+
+
+def vector(n_cells, episodes, **options):
+    envs = gym.make_vec(ENV, num_envs=n_cells, **options)
+    return stepper(envs, episodes * (envs.config.n_blocks + 1))
+
+
+def side_by_side(runners):
+    """Take turns, so that a slow spell of the machine falls on all alike. Return medians."""
+    rounds = [{name: run() for name, run in runners.items()} for _ in range(ROUNDS)]
+    return {name: median(each[name] for each in rounds) for name in runners}
+
+
+def oracle_rate():
+    sys.path.insert(0, str(ROOT / "tests"))
+    from oracle import OracleCell
+
+    cell, start = OracleCell(Config()), perf_counter()
+    cell.reset(0)
+    for _ in range(100):
+        cell.step()
+    return 100 / (perf_counter() - start)
+
+
+def steps():
+    runners = {
+        "CartPole-v1": stepper(gym.make("CartPole-v1"), 50_000),
+        "MmWave-v0, 64 cells": vector(64, 3),
+        "MmWave-v0, 64 cells, no precoder": vector(64, 2, precoder="none"),
+        "MmWave-v0, single": stepper(gym.make(ENV), 10_000),
+        "MmWaveDiscrete-v0, single": stepper(gym.make("mmwave_gym:MmWaveDiscrete-v0"), 10_000),
+        "The tests' NumPy oracle": oracle_rate,
+    }
+    if find_spec("mobile_env"):
+        runners["mobile-env, small"] = stepper(gym.make("mobile_env:mobile-small-central-v0"), 300)
+    else:
+        print("mobile-env is left out: pip install -r benchmarks/requirements.txt\n")
+    with one_core():
+        rates = side_by_side(runners)
+    rows = [[n, f"{rate:,.0f}", f"{rate / rates['CartPole-v1']:.3f}"] for n, rate in rates.items()]
+    table(["One core", "Steps a second", "Of CartPole"], rows)
+
+
+def threads():
+    rows = []
+    for n_cells, episodes in ((64, 3), (512, 1)):
+        rates = side_by_side({n: vector(n_cells, episodes, n_threads=n) for n in (1, 2)})
+        rows.append(
+            [str(n_cells), f"{rates[1]:,.0f}", f"{rates[2]:,.0f}", f"{rates[2] / rates[1]:.2f}"]
+        )
+    table(["Cells", "One thread", "Two threads", "Gain"], rows)
+
+
+def scaling():
+    rows = []
+    for field, small in (
+        ("n_ues", 10),
+        ("n_ues", 100),
+        ("n_rbls", 22),
+        ("n_rbls", 100),
+        ("n_cells", 64),
+    ):
+        runners, sizes = {}, {}
+        for value in (small, 10 * small):
+            options = {"n_cells": 4 if small == 100 else 16, field: value}
+            tracemalloc.start()
+            runners[value] = vector(episodes=1, **options)
+            sizes[value] = tracemalloc.get_traced_memory()[0]
+            tracemalloc.stop()
+        with one_core():
+            rates = side_by_side(runners)
+        time = rates[small] / rates[10 * small] * (10 if field == "n_cells" else 1)
+        memory = sizes[10 * small] / sizes[small]
+        rows.append([f"{field} from {small} to {10 * small:,}", f"{time:.1f}", f"{memory:.1f}"])
+    table(["Ten times as many", "Time", "Memory"], rows)
+    code = (
+        "from speed import *; run = stepper(gym.make(ENV), 100_000); run(); before = peak_mb()\n"
+        "for _ in range(10): run()\n"
+        "print(f'A million steps take the peak memory from {before:.1f} to {peak_mb():.1f} MB.')"
+    )
+    print(python("-c", code)[1])
+
+
+def stages():
+    with one_core():
+        table(["Stage", "µs"], [[name, f"{time:.1f}"] for name, time in step_profile().items()])
+    if find_spec("stable_baselines3"):
+        with tempfile.TemporaryDirectory() as folder:
+            python(ROOT / "train.py", "ppo", "--steps", "64000", "--out", f"{folder}/run")
+            share = json.loads(Path(folder, "run", "progress.json").read_text())["env_share"]
+        print(f"The env takes {share:.1%} of PPO's training time.\n")
+
+
+def start():
+    first_step = f"import gymnasium as g; e = g.make('{ENV}'); e.reset(); e.step([0] * 10)"
+    with tempfile.TemporaryDirectory() as cache:
+        cold = python("-c", first_step, NUMBA_CACHE_DIR=cache)[0]
+        warm = median(python("-c", first_step, NUMBA_CACHE_DIR=cache)[0] for _ in range(5))
+    times = {
+        "First step, compiling": cold,
+        "First step, from the cache": warm,
+        "`evaluate.py --help`": python(ROOT / "evaluate.py", "--help")[0],
+    }
+    table(["A new process", "Seconds"], [[name, f"{time:.2f}"] for name, time in times.items()])
+
+
+def schedulers():
+    def times(names, drops, solver="search", **cell):
+        with one_core():
+            result = evaluate(names, Config(**cell), drops, solver=solver)
+        return {name: scores.ms_per_block for name, scores in result.policies.items()}
+
+    quick, slow = (
+        ["round-robin", "heuristic", "greedy"],
+        ["best-beams", "offline", "optimal", "bound"],
+    )
+    columns = [times(quick, 20, precoder=p) | times(slow, 3, precoder=p) for p in ("zf", "none")]
+    columns += [times(quick, 5, precoder=p, n_ues=30, n_rf_chains=8) for p in ("zf", "none")]
+    rows = [[n, *(f"{c[n]:.3g}" if n in c else "-" for c in columns)] for n in quick + slow]
+    table(
+        ["ms for a mega block", "ZF", "No precoder", "U=30, K=8, ZF", "The same, no precoder"], rows
+    )
+    search, lp = (times(["offline"], 3, how, n_blocks=5)["offline"] for how in ("search", "lp"))
+    print(f"The LP takes {lp:.0f} ms, {lp / search:.0f} times the subset search.")
+    print(f"greedy costs {columns[0]['greedy'] / columns[0]['heuristic']:.0f} times the heuristic.")
+    print(f"The peak memory is {peak_mb():.0f} MB.\n")
+
+
+def peak_mb():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def python(*arguments, **variables):
+    """Run a new Python, and return its seconds and its output."""
+    begun = perf_counter()
+    done = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=Path(__file__).parent,
+        env=os.environ | variables,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return perf_counter() - begun, done.stdout
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (schedulers, steps, threads, scaling, stages, start)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    chosen = parser.parse_args().only
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    for name in chosen:
+        parts[name]()
