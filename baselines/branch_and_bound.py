@@ -26,6 +26,8 @@ from mmwave_gym.scheduling.workspace import Streams
 class Tree(NamedTuple):
     """The search's state at each depth. At depth k, the links from k on are open."""
 
+    stream: Ints  # [L]: the order of the search, which all the other arrays follow
+    harm: Floats  # [L]: what decides that order
     gain: Floats  # [L]
     weight: Floats  # [L]
     noise: Floats  # [depths, L]: y
@@ -46,6 +48,8 @@ def tree_for(size: int) -> Tree:
 @lru_cache(maxsize=16)
 def _tree(_thread: int, size: int) -> Tree:
     return Tree(
+        stream=zeros(size, dtype=np.int64),
+        harm=zeros(size),
         gain=zeros(size),
         weight=zeros(size),
         noise=zeros(size + 1, size),
@@ -65,11 +69,23 @@ def plant(
 ) -> None:
     """Start a search on one RBL of the precoded streams."""
     tree.left[0], tree.value[0] = budget, 0.0
+    # Links that harm the others most go first: the bound cannot see harm among the open ones.
     for u in range(n):
-        tree.gain[u], tree.weight[u] = streams.gain[u, lane], streams.weight[u, lane]
+        harm = 0.0
+        if not zero_forcing:
+            for v in range(n):
+                harm += streams.cross[v, u, lane] / max(streams.gain[v, lane], 1e-300)
+                harm += streams.cross[u, v, lane] / max(streams.gain[u, lane], 1e-300)
+        place = u
+        while place > 0 and tree.harm[place - 1] < harm:
+            tree.harm[place], tree.stream[place] = tree.harm[place - 1], tree.stream[place - 1]
+            place -= 1
+        tree.harm[place], tree.stream[place] = harm, u
+    for u, own in enumerate(tree.stream[:n]):
+        tree.gain[u], tree.weight[u] = streams.gain[own, lane], streams.weight[own, lane]
         tree.noise[0, u] = tree.cost[0, u] = 1.0
-        for v in range(n):
-            tree.echo[0, u, v] = 0.0 if zero_forcing else streams.cross[u, v, lane]
+        for v, other in enumerate(tree.stream[:n]):
+            tree.echo[0, u, v] = 0.0 if zero_forcing else streams.cross[own, other, lane]
 
 
 @inner
@@ -167,4 +183,4 @@ def read_power(n: int, tree: Tree, power: Floats) -> None:
     for u in range(n):
         total += tree.best_power[u]
     for u in range(n):
-        power[u] = tree.best_power[u] / total
+        power[tree.stream[u]] = tree.best_power[u] / total

@@ -1,6 +1,7 @@
 """Every set of links that an RBL could serve, and the search for the best beam set over them."""
 
 import itertools
+from decimal import Decimal
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -38,30 +39,40 @@ def count_choices(options: Ints, most: int) -> list[int]:
     return list(counts)
 
 
-def check_link_sets(beam_of: Ints, n_beams: int, n_rf_chains: int, n_rbls: int) -> None:
-    """Refuse a drop with too many link sets, without listing them."""
+def check_link_sets(
+    beam_of: Ints, n_beams: int, n_rf_chains: int, n_rbls: int, growth: int = 1
+) -> None:
+    """Refuse a drop with too many link sets, without listing them.
+
+    Each link past a set's fourth multiplies the work that it takes by `growth`.
+    """
     n_links = np.maximum(np.bincount(beam_of, minlength=n_beams), 1)
-    count = sum(count_choices(n_links, min(n_rf_chains, n_beams))[1:])
+    counts = count_choices(n_links, min(n_rf_chains, n_beams))[1:]
+    work = sum(count * growth ** max(size - 4, 0) for size, count in enumerate(counts, 1))
     limit = min(MAX_LINK_SETS, MAX_VALUES // n_rbls)
-    if count > limit:
-        shown = f"{count:,}" if count < 10**15 else f"about 1e{len(str(count)) - 1}"
+    if work > limit:
+        weighed = f", as costly as {_shown(work)} small ones" if work > sum(counts) else ""
         raise InputError(
-            f"An exact search of this drop would try up to {shown} link sets in every RBL, and the "
-            f"limit is {limit:,}. Use greedy in its place, or lower n_ues or n_rf_chains."
+            f"An exact search of this drop would try up to {_shown(sum(counts))} link sets in "
+            f"every RBL{weighed}, and the limit is {limit:,}. Use greedy in its place, or lower "
+            "n_ues or n_rf_chains."
         )
 
 
-def link_sets(block: Block, n_rf_chains: int, n_rbls: int) -> LinkSets:
+def _shown(count: int) -> str:
+    return f"{count:,}" if count < 10**15 else f"{Decimal(count):.1e}"
+
+
+def link_sets(block: Block, n_rf_chains: int) -> LinkSets:
     """List the sets with at most one link for each beam and each UE."""
     drop = tuple(block.beam_of.tolist()), tuple(block.ue_of.tolist()), len(block.gram)
-    return _link_sets(*drop, n_rf_chains, n_rbls)
+    return _link_sets(*drop, n_rf_chains)
 
 
 @lru_cache(maxsize=2)
 def _link_sets(
-    beam_of: tuple[int, ...], ue_of: tuple[int, ...], n_beams: int, n_rf_chains: int, n_rbls: int
+    beam_of: tuple[int, ...], ue_of: tuple[int, ...], n_beams: int, n_rf_chains: int
 ) -> LinkSets:
-    check_link_sets(np.array(beam_of), n_beams, n_rf_chains, n_rbls)
     size = min(n_rf_chains, n_beams)
     on_beam = [[link for link, own in enumerate(beam_of) if own == b] for b in range(n_beams)]
     subsets = [s for k in range(size + 1) for s in itertools.combinations(range(n_beams), k)]

@@ -80,7 +80,8 @@ class ExhaustiveSearch(Baseline):
 
     def _tabulate(self, block: MegaBlock) -> Table:
         view = packed(block)
-        sets = link_sets(view, self.config.n_rf_chains, len(block.channel))
+        self.check_size(view.beam_of, len(view.gram), len(block.channel))
+        sets = link_sets(view, self.config.n_rf_chains)
         streams = workspace(block, self.config.n_rf_chains).streams
         table = Table(block, sets, streams, zeros(len(view.channel), len(sets.links), LANES))
         everything = np.tile(np.arange(len(sets.links)), (len(view.channel), 1))
@@ -116,7 +117,6 @@ class PaperOptimum(ExhaustiveSearch):
         """Return the best beam set, and its link set for each RBL."""
         block, sets, _, values = table
         if self.use_lp:
-            self.check_size(block.beam_of, len(block.beam_gram), len(block.channel))
             self.lp_solution = solve_lp(sets, values, len(block.channel))
             return self.lp_solution.vertex()
         beam_set = int(beam_set_totals(sets, values).argmax())

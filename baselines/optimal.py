@@ -11,7 +11,14 @@ from typing import ClassVar
 import numpy as np
 
 from baselines.branch_and_bound import Tree, plant, read_power, search_levels, tree_for, upper_bound
-from baselines.link_sets import LinkSets, beam_set_totals, best_per_rbl, members, precode_set
+from baselines.link_sets import (
+    LinkSets,
+    beam_set_totals,
+    best_per_rbl,
+    check_link_sets,
+    members,
+    precode_set,
+)
 from baselines.offline import ExhaustiveSearch, Table, place_on_beams
 from mmwave_gym.compiled.jit import Floats, Ints, kernel, zeros
 from mmwave_gym.compiled.lanes import LANES, any_lane, lane, lane_sum, load, maximum, splat
@@ -25,6 +32,11 @@ class Optimal(ExhaustiveSearch):
     """The allocation with the largest Σ λ/R that any scheduler can reach in a mega block."""
 
     own_layers: ClassVar = {"power": "mcs"}
+
+    def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
+        """Refuse a drop with too many link sets. Interference makes large ones slow to search."""
+        growth = 1 if self._rules.zero_forcing else 4
+        check_link_sets(beam_of, n_beams, self.config.n_rf_chains, n_rbls, growth)
 
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return the allocation of one mega block."""

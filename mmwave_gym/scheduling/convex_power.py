@@ -41,11 +41,11 @@ def capped_water_fill(curve: Curve, n: int, streams: Streams) -> None:
 
 @inner
 def search_with_interference(curve: Curve, n: int, streams: Streams) -> None:
-    """Climb from `streams.power` towards a local optimum of the curve with interference.
+    """Climb from `streams.power` towards a local optimum with interference.
 
     Scaling all powers up raises every SINR, so an optimum spends the whole budget. The search
-    therefore moves powers freely, and reads them as shares of their sum. It can stall a little short
-    where a link sits on the curve's kink.
+    therefore moves powers freely, and reads them as shares of their sum. It can stall short of the
+    optimum where a link sits on the curve's kink.
     """
     received, total = streams.spare[0], splat(0.0)
     for u in range(n):
