@@ -31,7 +31,7 @@ def test_a_claim_takes_the_extreme_ratio_on_shared_drops():
         point: np.array([row, row], float) for point, row in zip(above + below, gm, strict=True)
     }
     for smallest, value, at in ((True, 0.5, above[0]), (False, 1.5, above[1])):
-        ratio, point, n_drops = judge(Claim("", "", 1, above, below, smallest), measured)
+        ratio, n_drops, point = judge(Claim("", "", 1, above, below, smallest), measured)
         assert (ratio.value, point, n_drops) == (value, at, 2)
 
 

@@ -86,13 +86,20 @@ def _claims() -> list[Claim]:
 CLAIMS = _claims()
 
 
-def judge(claim: Claim, measured: Measured) -> tuple[Estimate, Point, int]:
-    """Return our ratio, the point where it is taken, and the number of drops that both share."""
-    candidates = []
-    for above, below in zip(claim.above, claim.below, strict=False):
-        n_drops = min(measured[above].shape[1], measured[below].shape[1])
-        ratio = estimate(*(measured[point][claim.measure, :n_drops] for point in (above, below)))
-        candidates.append((ratio, above, n_drops))
+def paired_ratio(
+    measured: Measured, above: Point, below: Point, measure: int = GM
+) -> tuple[Estimate, int]:
+    """Return the ratio of two points' means on the drops that both played, and how many."""
+    n_drops = min(measured[above].shape[1], measured[below].shape[1])
+    return estimate(measured[above][measure, :n_drops], measured[below][measure, :n_drops]), n_drops
+
+
+def judge(claim: Claim, measured: Measured) -> tuple[Estimate, int, Point]:
+    """Return our ratio, the number of drops behind it, and the point where it is taken."""
+    candidates = [
+        (*paired_ratio(measured, above, below, claim.measure), above)
+        for above, below in zip(claim.above, claim.below, strict=False)
+    ]
     return (min if claim.smallest else max)(candidates, key=lambda each: each[0].value)
 
 
@@ -103,7 +110,7 @@ def claims_table(studies: list[str], measured: Measured) -> str:
         "|---|---|---|---|---|---|",
     ]
     for claim in (claim for claim in CLAIMS if claim.study in studies):
-        ratio, point, n_drops = judge(claim, measured)
+        ratio, n_drops, point = judge(claim, measured)
         at = (
             f"U = {point.n_ues}"
             if STUDIES[claim.study].axis == "n_ues"

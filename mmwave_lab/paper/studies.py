@@ -29,6 +29,8 @@ class Study(NamedTuple):
     title: str
     axis: str  # the field of Point that runs along it
     curves: dict[str, Curve]
+    versus: str  # what the second panel divides by
+    reference: dict[str, Any]  # the fields of a Point that change to give that
     with_times: bool = False
 
 
@@ -40,7 +42,7 @@ def over_chains(policy: str = "offline", **cell: Any) -> Curve:
 
 
 def over_ues(policy: str, precoder: str) -> Curve:
-    """Sweep U at K = 8. The offline curves stop where a drop would take over half a minute."""
+    """Sweep U at K = 8. The offline curves stop where a drop takes ten seconds or so."""
     last = {"zf": 16, "none": 10}[precoder] if policy == "offline" else 30
     return tuple(Point(policy, 8, u, precoder) for u in (4, 8, 10, 12, 16, 20, 25, 30) if u <= last)
 
@@ -50,6 +52,8 @@ STUDIES = {
         "The feasible solution and its upper bound (U = 10, ZF)",
         "n_rf_chains",
         {"feasible": over_chains(), "upper curve": over_chains("offline-upper")},
+        "feasible",
+        {"policy": "offline"},
     ),
     "power": Study(
         "Equal and optimised power, with ZF and without (U = 10)",
@@ -60,6 +64,8 @@ STUDIES = {
             "optimised power, no precoder": over_chains(precoder="none"),
             "equal power, no precoder": over_chains("offline-equal", precoder="none"),
         },
+        "equal power, no precoder",
+        {"policy": "offline-equal", "precoder": "none"},
     ),
     "conb": Study(
         "What the shared beam set (ConB) costs (ZF, optimised power)",
@@ -69,6 +75,8 @@ STUDIES = {
             for n_ues in (8, 10, 16)
             for label, policy in (("ConB", "offline"), ("no ConB", "offline-no-conb"))
         },
+        "ConB",
+        {"policy": "offline"},
     ),
     "codebooks": Study(
         "Codebook sizes (U = 10, ZF, optimised power)",
@@ -77,16 +85,22 @@ STUDIES = {
             f"{bs} BS beams, {ue} UE beams": over_chains(n_bs_beams=bs, n_ue_beams=ue)
             for bs, ue in ((32, 8), (32, 4), (16, 8), (16, 4))
         },
+        "16 and 4 beams",
+        {"n_bs_beams": 16, "n_ue_beams": 4},
     ),
     "beam-pairs": Study(
         "One or two beam pairs for each UE (U = 10, ZF, optimised power)",
         "n_rf_chains",
         {"one pair": over_chains(), "two pairs": over_chains(beam_pairs=2)},
+        "one pair",
+        {"beam_pairs": 1},
     ),
     "water-filling": Study(
         "Water-filling and optimised power (U = 10, ZF)",
         "n_rf_chains",
         {"optimised power": over_chains(), "water-filling": over_chains("offline-water-filling")},
+        "optimised power",
+        {"policy": "offline"},
     ),
     "online": Study(
         "The online schedulers (K = 8)",
@@ -96,6 +110,8 @@ STUDIES = {
             for precoder, label in (("zf", "ZF"), ("none", "no precoder"))
             for policy in ("offline", "heuristic", "round-robin")
         },
+        "the heuristic, same precoder",
+        {"policy": "heuristic"},
         with_times=True,
     ),
 }
