@@ -20,7 +20,7 @@ def ray_backend(address: str) -> Iterator[tuple[Any, type[Exception]]]:
         import ray
         from ray.util.joblib.ray_backend import RayBackend
     except ImportError:
-        raise InputError("A Ray address needs the extra: pip install 'mmwave-gym[ray]'.") from None
+        raise InputError("A Ray address needs the [ray] extra: pip install '.[ray]'.") from None
 
     class StreamingBackend(RayBackend):  # type: ignore[misc]
         # Answers arrive one by one in any case. Passing them on at once lets the caller keep them.

@@ -1,6 +1,6 @@
 """`mmwave-gym evaluate`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -30,6 +30,8 @@ class Options:
     """How many drops. By default 200, or the test drops of --channels if those are fewer."""
     seed: int = 0
     """The first drop's seed. The others count up from it."""
+    built_in_channels: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Play the built-in model, even if the runs were trained on imported channels."""
     solver: str = "search"
     """For the paper's offline optimum: search, or the far slower lp."""
     jobs: int | None = None
@@ -52,6 +54,8 @@ def main(argv: list[str]) -> None:
     targets = [path for path in (options.json, options.csv, options.plot) if path is not None]
     if len({path.resolve() for path in targets}) < len(targets):
         raise InputError("--json, --csv and --plot must name different files.")
+    if options.built_in_channels and cell.channels_path:
+        raise InputError("Pass --channels or --built-in-channels, not both.")
     for path in targets:
         files.check_target(path, overwrite=options.overwrite, how="--overwrite")
     if options.plot:
@@ -59,10 +63,14 @@ def main(argv: list[str]) -> None:
 
         picture_format(options.plot)
 
-    from mmwave_lab.evaluation import evaluate, shared_config
-    from mmwave_lab.policies import trained_configs
+    from mmwave_lab.evaluation import evaluate
+    from mmwave_lab.policies import trained_cell
 
-    config, _ = cell.resolve(shared_config(trained_configs(options.policies), cell.fields))
+    chosen = options.built_in_channels or cell.channels_path is not None
+    base, channels = trained_cell(options.policies, [*cell.fields, *["channels"] * chosen])
+    if channels and not chosen:
+        cell = replace(cell, channels_path=Path(channels))
+    config, _ = cell.resolve(base)
     result = evaluate(
         options.policies,
         config,

@@ -1,7 +1,5 @@
 """Playing any policies on the same drops."""
 
-import itertools
-from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -9,12 +7,12 @@ import numpy as np
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
-from mmwave_gym.config import FIELD_NAMES, Config
+from mmwave_gym.config import Config
 from mmwave_gym.envs.options import Channels, resolve_options
 from mmwave_gym.seeds import TEST
 from mmwave_lab.parallel import run_tasks
 from mmwave_lab.players import UNACHIEVABLE, BaselinePlayer, Played, World
-from mmwave_lab.policies import group_members, label_policies, make_player, trained_configs
+from mmwave_lab.policies import group_members, label_policies, make_player, trained_cell
 from mmwave_lab.results import Result, Scores
 
 DEFAULT_DROPS = 200
@@ -40,7 +38,7 @@ def evaluate(
             agent's name, a run folder, "module:name", a trusted Stable-Baselines3 .zip, a
             scheduler, a function from an observation to an action, or a model with `predict`.
             A list of those is a group: several seeds of one agent.
-        config: The cell. Without it, that of the run folders, or else the default one.
+        config: The cell. Without it, that of the run folders with their channels, or the default.
         drops: How many. By default 200, or the test drops of `channels` if those are fewer.
         seed: The first drop's seed.
         channels: Imported channels or their file. Only the test drops are played.
@@ -54,7 +52,7 @@ def evaluate(
         raise InputError(f"policies must hold at least one policy, not {policies!r}.")
     solver = checks.choice("solver", solver, ("search", "lp"))
     if config is None and channels is None:
-        config = shared_config(trained_configs(labelled.values()))
+        config, channels = trained_cell(labelled.values())
     world = World(*resolve_options(config, channels, None if channels is None else "test", {}))
     seeds = _seeds(world, drops, seed)
     groups = {
@@ -87,19 +85,6 @@ def evaluate(
     scored = {label: scores(group) for label, group in groups.items()}
     origin = None if channels is None else str(channels)
     return Result(world.config, list(seeds), scored, scores([reference]).gm[0], origin)
-
-
-def shared_config(configs: dict[str, Config], settled: Collection[str] = ()) -> Config | None:
-    """Return the cell that the runs were trained on. They may differ in the `settled` fields."""
-    for (one, ours), (other, theirs) in itertools.pairwise(configs.items()):
-        for field in FIELD_NAMES:
-            values = getattr(ours, field), getattr(theirs, field)
-            if values[0] != values[1] and field not in (*settled, "reward"):
-                raise InputError(
-                    f"{one} was trained with {field}={values[0]}, and {other} with "
-                    f"{field}={values[1]}. Give the {field} to evaluate on."
-                )
-    return next(iter(configs.values()), None)
 
 
 def _seeds(world: World, drops: int | None, seed: int) -> range:

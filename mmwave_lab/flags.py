@@ -39,15 +39,14 @@ class Cell:
         """Return the Config and the user's channels. What was given goes on top of `base`."""
         if self.channels_path is None:
             return (base or Config()).replace(**self.fields), None
-        from mmwave_gym.radio.channel_set import open_channels
+        from mmwave_gym.radio.channel_set import FREE_FIELDS, open_channels
 
         channels = open_channels(self.channels_path)
         # The file decides the sizes that it fixes. Of `base`, the rules carry over.
-        rules = {name: getattr(base, name) for name in _RULES} if base else {}
+        rules = {name: getattr(base, name) for name in FREE_FIELDS} if base else {}
+        if base and base.n_blocks > channels.config().n_blocks:
+            del rules["n_blocks"]
         return channels.config(**rules | self.fields), channels
-
-
-_RULES = ("n_rf_chains", "window", "precoder", "user_selection", "power", "reward")
 
 
 @dataclass(frozen=True)

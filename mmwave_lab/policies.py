@@ -6,7 +6,7 @@ import re
 import runpy
 import sys
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from gymnasium.spaces import Discrete
 
 import agents
 import baselines
+from agents.runs import Run
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
@@ -72,14 +73,24 @@ def built_in_name(policy: Any) -> str | None:
     return word if word in _BUILT_IN else None
 
 
-def trained_configs(policies: Iterable[Any]) -> dict[str, Config]:
-    """Return the cell of each run folder among the policies."""
-    return {
-        str(member): agents.trained_config(member)
-        for policy in policies
-        for member in group_members(policy)
-        if _is_folder(member)
-    }
+def trained_cell(
+    policies: Iterable[Any], settled: Collection[str] = ()
+) -> tuple[Config | None, str | None]:
+    """Return the Config and the channel file that the run folders among `policies` were trained on.
+
+    The runs may differ only in what is `settled`: fields of the Config, or "channels".
+    """
+    folders = [each for policy in policies for each in group_members(policy) if _is_folder(each)]
+    runs = [Run.read(folder) for folder in folders]
+    cells = [run.config.to_dict() | {"channels": run.channels} for run in runs]
+    for folder, cell in zip(folders, cells, strict=True):
+        for field, value in cell.items():
+            if value != cells[0][field] and field not in (*settled, "reward"):
+                raise InputError(
+                    f"{folders[0]} was trained with {field}={cells[0][field]}, and {folder} with "
+                    f"{field}={value}. Give the {field} to evaluate on."
+                )
+    return (runs[0].config, runs[0].channels) if runs else (None, None)
 
 
 def _is_folder(policy: Any) -> bool:
@@ -169,7 +180,7 @@ def _load_zip(path: Path) -> Any:
         from stable_baselines3 import DQN, PPO, SAC, TD3
         from stable_baselines3.common.save_util import json_to_data
     except ImportError:
-        raise InputError(f"{path} needs the extra: pip install 'mmwave-gym[train]'.") from None
+        raise InputError(f"{path} needs the [train] extra: pip install '.[train]'.") from None
     try:
         with zipfile.ZipFile(path) as archive:
             kind = json_to_data(archive.read("data").decode())["policy_class"]

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ from helpers import DATA
 from scipy import stats
 
 import baselines
-from mmwave_gym import Allocation, Config, split_observation
+from mmwave_gym import Allocation, ChannelSet, Config, split_observation
 from mmwave_lab import Result, evaluate
 from mmwave_lab.cli import main
 from mmwave_lab.flags import read_config_file
@@ -228,6 +229,18 @@ def test_a_run_folder_brings_its_cell_and_channels_their_test_drops(capsys):
     status, out, _ = run(capsys, "heuristic", "pretrained-ppo", "bound", *channels)
     assert (status, "Drops: 1 " in out) == (0, True)
     assert "hold 1 for testing" in run(capsys, "heuristic", "--drops", "2", *channels)[2]
+
+
+def test_runs_bring_their_channels_and_must_agree(capsys, tmp_path):
+    record = json.loads((DATA / "run-v1" / "config.json").read_text())
+    channels = DATA / "channels-v1.npz"
+    record |= {"channels": str(channels), "config": ChannelSet.load(channels).config().to_dict()}
+    shutil.copytree(DATA / "run-v1", "own")
+    (tmp_path / "own" / "config.json").write_text(json.dumps(record))
+    assert evaluate(["own"]).channels == str(channels)
+    assert str(channels) in run(capsys, "own", "--jobs", "1")[1]
+    assert "Drops: 3 " in run(capsys, "own", "--built-in-channels", *QUICK)[1]
+    assert "was trained with" in run(capsys, "own", str(DATA / "run-v1"))[2]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])

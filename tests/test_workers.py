@@ -101,5 +101,5 @@ def test_a_cluster_that_does_not_answer(monkeypatch):
 
 def test_a_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "ray", None)
-    with pytest.raises(ValueError, match=r"mmwave-gym\[ray\]"):
+    with pytest.raises(ValueError, match=r"\[ray\] extra"):
         evaluate(["random"], drops=1, ray_address="auto")

@@ -21,7 +21,7 @@ SPLITS = ("train", "validation", "test")
 MAX_AMPLITUDE = 1e15  # An SNR of 300 dB: its square still fits a float32.
 
 # The fields that act after the channel. Any other would be ignored, so it may not change.
-_FREE_FIELDS = frozenset(
+FREE_FIELDS = frozenset(
     {
         *("n_rf_chains", "n_blocks", "window", "precoder", "user_selection", "power", "reward"),
         *("initial_rate_mbps", "min_rate_mbps", "mcs_efficiencies", "mcs_thresholds_db"),
@@ -130,7 +130,7 @@ class ChannelSet:
     def _fitting(self, config: Config) -> Config:
         for name in FIELD_NAMES:
             ours, theirs = getattr(self._config, name), getattr(config, name)
-            if name not in _FREE_FIELDS and ours != theirs:
+            if name not in FREE_FIELDS and ours != theirs:
                 raise InputError(
                     f"{name} must be {ours} with these channels, not {theirs}: it was fixed when "
                     "they were imported. ChannelSet.config() gives a Config that fits."
