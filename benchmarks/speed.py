@@ -107,7 +107,7 @@ def steps():
 
 def threads():
     rows = []
-    for n_cells, episodes in ((64, 3), (512, 1)):
+    for n_cells, episodes in ((64, 3), (256, 1)):
         rates = side_by_side({n: vector(n_cells, episodes, n_threads=n) for n in (1, 2)})
         rows.append(
             [str(n_cells), f"{rates[1]:,.0f}", f"{rates[2]:,.0f}", f"{rates[2] / rates[1]:.2f}"]
@@ -191,6 +191,9 @@ def schedulers():
 
 
 def peak_mb():
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would start from the parent's peak.
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
