@@ -39,6 +39,7 @@ policy = ProbabilisticActorPolicy(
     ),
     dist_fn=lambda mean_and_deviation: Independent(Normal(*mean_and_deviation), 1),
     action_space=actions,
+    action_scaling=False,
     deterministic_eval=True,
 )
 algorithm = PPO(

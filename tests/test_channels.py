@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
+import baselines
 from mmwave_gym import Config, import_channels
 from mmwave_gym.checks import InputError
 from mmwave_gym.radio.clustered import ClusteredSource
 from mmwave_gym.radio.codebook import sector_codebook
+from mmwave_lab import evaluate
 
 ENV = "mmwave_gym:MmWave-v0"
 SIZES = {"n_rbls": 3, "n_bs_antennas": 8, "n_ue_antennas": 2, "n_bs_beams": 6, "n_ue_beams": 2}
@@ -96,6 +98,20 @@ def test_the_built_in_model_survives_a_round_trip(layout, config, tmp_path):
         expected = play(built_in, seed)
         assert expected.sum() > 0
         np.testing.assert_array_equal(play(imported, seed), expected)
+
+
+def test_every_baseline_scores_the_same_after_a_round_trip():
+    config = Config(n_ues=5, n_rf_chains=2, n_blocks=8, n_rbls=6, n_bs_antennas=32)
+    full, alignment = export(config, n_drops=2)
+    options = {"alignment": alignment, "shares": (0, 0, 1), "config": config}
+    channels = import_channels(full, layout="plain", scale="snr", **options)
+    built_in = evaluate(baselines.NAMES, config, drops=2)
+    imported = evaluate(baselines.NAMES, channels=channels)
+    for name in baselines.NAMES:
+        assert built_in.policies[name].gm.max() > 0
+        np.testing.assert_allclose(
+            imported.policies[name].gm, built_in.policies[name].gm, rtol=1e-6
+        )
 
 
 @pytest.mark.parametrize("beam_pairs", [1, 3])

@@ -8,6 +8,7 @@ import matplotlib
 import matplotlib.style
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize, to_rgba, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -27,6 +28,7 @@ _BEAM_COLOURS = to_rgba_array(
     [f"tab:{name}" for name in ("blue", "orange", "green", "red", "purple", "brown", "pink")]
     + ["tab:cyan", "tab:olive", "navy", "darkgreen", "magenta"]
 )
+_STYLE: dict[Any, Any] = {"font.size": 9, "axes.titlesize": 10, "axes.titley": 1.0}
 _IDLE = to_rgba("0.78")
 _PATTERN_RANGE_DB = 15
 _MAX_LABELS, _MAX_ROWS = 32, 12  # The most numbers that can be read across a panel, and down it.
@@ -77,15 +79,18 @@ class Viewer:
         self._human, self._period = render_mode == "human", 1 / fps
         self._window = _open_window() if self._human else None
         self._due = 0.0
+        if self._window is not None:  # Once the user closes it, the env runs on at full speed.
+            self._window.canvas.mpl_connect("close_event", lambda _: setattr(self, "_window", None))
 
     def render(self, cells: Cells, cell: int) -> Frame | None:
         """Return a frame [HEIGHT, WIDTH, 3] of a cell, or show it."""
         if not self._human:
             return draw(Scene.of(cells, cell))
-        if self._window is not None:
-            self._window.axes[0].images[0].set_data(draw(Scene.of(cells, cell)))
-            self._window.canvas.draw_idle()
-            self._window.canvas.start_event_loop(max(self._due - time.monotonic(), 1e-3))
+        if (window := self._window) is not None:
+            window.axes[0].images[0].set_data(draw(Scene.of(cells, cell)))
+            window.canvas.draw()
+            window.canvas.flush_events()
+            window.canvas.start_event_loop(max(self._due - time.monotonic(), 1e-3))
             self._due = time.monotonic() + self._period
         return None
 
@@ -121,7 +126,7 @@ def _open_window() -> Figure | None:
 
 def draw(scene: Scene) -> Frame:
     """Return the picture of a scene. It does not depend on the user's Matplotlib settings."""
-    with matplotlib.style.context(["default", {"font.size": 9, "axes.titlesize": 10}]):
+    with matplotlib.style.context(["default", _STYLE]):
         figure = Figure((WIDTH / _DPI, HEIGHT / _DPI), dpi=_DPI)
         title = "A new drop, before its first mega block"
         if scene.n_sent:
@@ -155,13 +160,16 @@ def _draw_cell(figure: Figure, scene: Scene) -> None:
     angles = np.linspace(-np.pi / 2, np.pi / 2, 1441)
     radius, sine, rings, note = _places(scene)
     for ring, label in zip((1 / 3, 2 / 3, 1), rings, strict=True):
-        axes.fill(*_point(ring, angles), fc="none", ec="0.85", lw=0.8, zorder=0)
+        axes.plot(*_point(ring, np.r_[angles, angles[0]]), color="0.85", lw=0.8, zorder=0)
         axes.text(-0.06, -ring, label, ha="right", va="center", size=8, color="0.4")
 
-    patterns = _patterns(scene, np.sin(angles))
-    colours, last_label = _colours(np.arange(len(patterns))), -np.inf
-    for beam, pattern, colour in zip(scene.beams, patterns, colours, strict=True):
-        axes.fill(*_point(np.r_[0, pattern], np.r_[0, angles]), color=colour, alpha=0.35, lw=0.8)
+    lobes = [
+        np.column_stack(_point(np.r_[0, pattern], np.r_[0, angles]))
+        for pattern in _patterns(scene, np.sin(angles))
+    ]
+    colours, last_label = _colours(np.arange(len(lobes))), -np.inf
+    axes.add_collection(PolyCollection(lobes, color=colours, alpha=0.35, lw=0.8))
+    for beam, colour in zip(scene.beams, colours, strict=True):
         angle = np.arcsin(_sector_sine(beam, scene.config))
         if angle - last_label > 0.055:  # Any nearer, and the two numbers would overlap.
             last_label = angle
@@ -203,7 +211,7 @@ def _places(scene: Scene) -> tuple[Floats, Floats, list[str], str]:
     centre, strongest = _sector_sine(beam, config), drop.position[:, 1]
     sine = np.where(np.abs(strongest - centre) < 1 / config.n_bs_beams, strongest, centre)
     if not np.isnan(drop.position).any():
-        rings = [f"{config.radius_m * ring / 3:,.4g} m" for ring in (1, 2, 3)]
+        rings = [f"{round(config.radius_m * ring / 3, 1):,g} m" for ring in (1, 2, 3)]
         note = "A UE is drawn on its best beam, at its distance.\nThe rim has the beams' numbers."
         return drop.position[:, 0] / config.radius_m, sine, rings, note
     snr_db = 10 * np.log10(np.maximum(drop.codebook_gain[first_links, beam], 1))
