@@ -118,6 +118,7 @@ def test_the_vector_env_draws_every_cell():
 WITHOUT_A_DISPLAY = f"""
 import sys
 import gymnasium as gym
+from gymnasium.utils.env_checker import check_env
 
 env = gym.make({ENV!r}, render_mode="rgb_array")
 env.reset(seed=0)
@@ -127,6 +128,7 @@ env.reset(seed=0)
 env.step(env.action_space.sample())
 assert env.render() is None
 env.close()
+check_env(gym.make({ENV!r}, render_mode="rgb_array").unwrapped)
 """
 
 
@@ -137,4 +139,4 @@ def test_without_a_display_frames_are_real_and_a_window_is_a_warning():
     command = [sys.executable, "-c", WITHOUT_A_DISPLAY]
     done = subprocess.run(command, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stderr.count("render_mode='human' shows nothing") == 1
+    assert done.stderr.count("WARN") == done.stderr.count("'human' shows nothing") > 0
