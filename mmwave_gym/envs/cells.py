@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 # All else follows from the drop's seed and these.
 _HISTORY = ("index", "average_rate", "delivered", "throughput", "reward", "gm")
+_HEAD_START = 8  # cells
 
 
 def check_seed(seed: Any) -> int | None:
@@ -118,13 +119,14 @@ class Cells:
         # Threads do not survive a fork, so each process has a pool of its own.
         if (process := os.getpid()) not in self._pools:
             self._pools = {process: ThreadPoolExecutor(n_threads - 1)}
-        size = -(-len(cells) // n_threads)
+        # The others take a few cells' time to wake. With a head start, this one never has to sleep.
+        size = (len(cells) - min(_HEAD_START, len(cells) // 8)) // n_threads
         others = [
-            self._pools[process].submit(work, cells[thread * size : (thread + 1) * size], thread)
+            self._pools[process].submit(work, cells[(thread - 1) * size : thread * size], thread)
             for thread in range(1, n_threads)
         ]
         try:
-            work(cells[:size], 0)
+            work(cells[(n_threads - 1) * size :], 0)
         finally:
             for other in others:
                 other.result()
