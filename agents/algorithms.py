@@ -1,5 +1,6 @@
 """Stable-Baselines3's PPO and DQN: setting one up, and the state that it needs to go on."""
 
+import warnings
 from typing import Any
 
 from stable_baselines3 import DQN, PPO
@@ -10,7 +11,11 @@ from torch import Tensor
 
 from agents.policies import ScorePolicy, SetPolicy
 from agents.settings import DQNSettings, PPOSettings, Settings
+from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
+from mmwave_gym.envs.observation import observation_space
+
+MAX_BUFFER_GIB = 16
 
 
 def make_model(
@@ -29,6 +34,7 @@ def make_model(
     }
     model: BaseAlgorithm
     if isinstance(settings, PPOSettings):
+        _check_memory("rollout_steps or n_envs", settings.rollout_steps * settings.n_envs, config)
         shared["policy_kwargs"]["log_std_init"] = settings.log_std_init
         model = PPO(
             ScorePolicy if graph else "MlpPolicy",
@@ -40,6 +46,13 @@ def make_model(
         )
     else:
         assert isinstance(settings, DQNSettings)
+        _check_memory("buffer_size", 2 * settings.buffer_size, config)
+        if settings.steps <= step + settings.learning_starts:
+            warnings.warn(
+                f"DQN will learn nothing: it plays {settings.learning_starts:,} steps at random "
+                "first. Raise steps, or lower learning_starts.",
+                stacklevel=2,
+            )
         model = DQN(
             SetPolicy if graph else "MlpPolicy",
             buffer_size=settings.buffer_size,
@@ -53,6 +66,15 @@ def make_model(
         )
     model.num_timesteps = step
     return model
+
+
+def _check_memory(culprit: str, n_observations: int, config: Config) -> None:
+    gib = 4 * n_observations * observation_space(config).shape[0] / 2**30
+    if gib > MAX_BUFFER_GIB:
+        raise InputError(
+            f"The buffer would need {gib:,.0f} GiB, and the limit is {MAX_BUFFER_GIB}. "
+            f"Lower {culprit}."
+        )
 
 
 def learner_state(model: BaseAlgorithm) -> dict[str, Tensor]:

@@ -43,6 +43,8 @@ class SlotEncoder(nn.Module):
     def forward(self, seen: Observation, edges: Tensor) -> Tensor:
         """Return [batch, slots, width]. Nothing that an empty slot holds reaches another."""
         batch, slots = seen.in_use.shape
+        # A crowded cell has more neighbours, and their sum must stay in the range seen in training.
+        edges = 2 * edges / (1 + edges.sum(-1, keepdim=True))
         # One more kind of edge takes the mean over the slots in use, so each knows its rivals.
         mean = seen.in_use / seen.in_use.sum(1, keepdim=True).clamp(min=1)
         edges = torch.cat([edges, mean[:, None, None].expand(-1, slots, -1, -1)], dim=2)

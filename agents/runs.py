@@ -19,7 +19,7 @@ from mmwave_gym.config import Config
 FORMAT_VERSION = 1
 RECORD, PROGRESS = "config.json", "progress.json"
 BEST, CHECKPOINT = "best.safetensors", "checkpoint.safetensors"
-EVENTS = "events.out.tfevents.*"
+_EVENTS, _DRAFTS = "events.out.tfevents.*", f".{'[0-9a-f]' * 32}.part"
 PRETRAINED = ("pretrained-ppo", "pretrained-dqn")
 
 Folder = str | os.PathLike[str]
@@ -86,11 +86,10 @@ def as_path(folder: Folder) -> Path:
 def check_new_folder(folder: Path, overwrite: bool) -> None:
     """Refuse a folder that a new run cannot have. Only a run can be overwritten."""
     if folder.is_dir() and any(folder.iterdir()):
-        if not any((folder / name).exists() for name in (BEST, CHECKPOINT)):
-            try:
-                Run.read(folder)
-            except InputError:
-                raise InputError(f"{folder} is not empty, and is no run. Choose another.") from None
+        try:
+            Run.read(folder)
+        except InputError as error:
+            raise InputError(f"{error} It is not empty, so choose another folder.") from None
         if not overwrite:
             raise InputError(
                 f"{folder} holds a run. Choose another folder, or pass --resume or --overwrite."
@@ -98,9 +97,9 @@ def check_new_folder(folder: Path, overwrite: bool) -> None:
     files.check_target(folder / RECORD, overwrite=True)
 
 
-def clear(folder: Path) -> None:
-    """Delete a run's own files, and leave whatever else its user keeps there."""
-    for pattern in (CHECKPOINT, BEST, PROGRESS, EVENTS):
+def tidy(folder: Path, overwrite: bool) -> None:
+    """Delete what a kill left half written, and with `overwrite` the run. A user's files stay."""
+    for pattern in (_DRAFTS, *((PROGRESS, CHECKPOINT, BEST, _EVENTS) if overwrite else ())):
         for path in folder.glob(pattern):
             path.unlink()
 

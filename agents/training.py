@@ -63,6 +63,8 @@ def train(
         runs.check_new_folder(folder, overwrite)
     source = None if channels is None else str(runs.as_path(channels).resolve())
     config = resolve_options(config, source, None, {})[0]
+    if config.reward != "increment" and settings.objective != "env":
+        raise InputError(f"reward={config.reward!r} has no effect without --objective env.")
     run = Run(config, settings, source, (shlex.join(command),) if command else ())
     checkpoint = None
     if resume:
@@ -82,8 +84,7 @@ def train(
         torch.set_num_threads(settings.threads)
         trainer = _Trainer(run, folder, checkpoint, report)
         # Whatever can be refused has been by now, so no old run is lost to a mistyped flag.
-        if overwrite:
-            runs.clear(folder)
+        runs.tidy(folder, overwrite)
         run.save(folder)
         logger = Logger(str(folder), [TensorBoardOutputFormat(str(folder))])
         cleanup.callback(logger.close)
