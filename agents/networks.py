@@ -56,13 +56,21 @@ class SlotEncoder(nn.Module):
         return features
 
 
+def _blank_head(width: int, n_outputs: int) -> nn.Linear:
+    """Start with no preference. Random weights can rank beams much like the heuristic, by luck."""
+    head = nn.Linear(width, n_outputs)
+    for weights in head.parameters():
+        nn.init.zeros_(weights)
+    return head
+
+
 class ScoreNetwork(nn.Module):
     """PPO's network: a score for each slot, and the state's value as a sum over the slots."""
 
     def __init__(self, width: int, layers: int) -> None:
         super().__init__()
         self.encoder = SlotEncoder(width, layers)
-        self.head = nn.Linear(width, 2)
+        self.head = _blank_head(width, 2)
 
     def assess(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the logits [batch, slots], which slots are in use, and the values [batch, 1]."""
@@ -90,7 +98,7 @@ class SetNetwork(nn.Module):
     def __init__(self, width: int, layers: int, config: Config) -> None:
         super().__init__()
         self.encoder = SlotEncoder(width, layers)
-        self.head = nn.Linear(width, 2 + 2 * N_EDGES)
+        self.head = _blank_head(width, 2 + 2 * N_EDGES)
         sets = list_beam_sets(config.n_slots, config.n_rf_chains)
         self.n_places = int(sets.max()) + 1
         if len(sets) * self.n_places**2 > MAX_INCIDENCE:

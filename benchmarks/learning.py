@@ -35,8 +35,8 @@ RECIPES = {  # name: the arguments of train.py, and the seeds
     "ppo-mlp": (f"ppo {_STOCK}", (1,)),
     "dqn-mlp": (f"dqn {_STOCK}", (1,)),
     "dqn-greedy": ("dqn --steps 200000 --user-selection greedy --power mcs", (1,)),
-    "pretrained-ppo": ("ppo --steps 800000", (0,)),
-    "pretrained-dqn": ("dqn --steps 600000", (0,)),
+    "pretrained-ppo": ("ppo --steps 600000", (0,)),
+    "pretrained-dqn": ("dqn --steps 500000", (0,)),
 }
 ROWS = {  # a baseline or a recipe: its label
     "heuristic": "`heuristic`",

@@ -29,6 +29,11 @@ def observations(config, n_cells=16):
     return torch.tensor(seen)
 
 
+def with_preferences(network):
+    network.head.reset_parameters()
+    return network
+
+
 def reorder(seen, order):
     """Put slot order[i] in place i. An entry of -1 makes an empty slot."""
     *features, leakage = (part.numpy() for part in split_observation(seen))
@@ -40,7 +45,7 @@ def reorder(seen, order):
 
 
 def test_scores_follow_their_slots_and_empty_slots_change_nothing():
-    seen, network = observations(Config()), ScoreNetwork(16, 2)
+    seen, network = observations(Config()), with_preferences(ScoreNetwork(16, 2))
     order = [3, -1, 9, 0, 1, 7, -1, 2, 8, 5, 4, 6, -1]
     logits, in_use, values = network.assess(seen)
     moved_logits, _, moved_values = network.assess(reorder(seen, order))
@@ -50,8 +55,15 @@ def test_scores_follow_their_slots_and_empty_slots_change_nothing():
     torch.testing.assert_close(moved_values, values)
 
 
+@pytest.mark.parametrize("settings", [PPOSettings(), DQNSettings()])
+def test_an_untrained_network_prefers_no_beam(settings):
+    seen = observations(Config(n_ues=12, n_bs_beams=4, n_rf_chains=2))
+    full = seen[split_observation(seen).in_use.all(1)]
+    assert len(full) and not make_network(settings, Config(n_ues=4, n_rf_chains=2))(full).any()
+
+
 def test_a_score_depends_on_leakage():
-    seen, network = observations(Config()), ScoreNetwork(16, 2)
+    seen, network = observations(Config()), with_preferences(ScoreNetwork(16, 2))
     without = seen.clone()
     split_observation(without).leakage.zero_()
     assert (network(seen) - network(without)).abs().max() > 1e-3
@@ -103,7 +115,10 @@ def test_q_values_follow_their_sets():
     config = Config(n_ues=5, n_rf_chains=2, n_bs_beams=64)
     seen, order = observations(config), [2, 4, 0, 1, 3]
     seen = seen[split_observation(seen).in_use.all(1)]
-    network, sets = make_network(DQNSettings(), config), list_beam_sets(5, 2).tolist()
+    network, sets = (
+        with_preferences(make_network(DQNSettings(), config)),
+        list_beam_sets(5, 2).tolist(),
+    )
     same_set = [sets.index(sorted(order[slot] for slot in each)) for each in sets]
     assert len(seen) > 4
     torch.testing.assert_close(network(reorder(seen, order)), network(seen)[:, same_set])
@@ -141,6 +156,7 @@ def test_a_q_value_is_about_the_beams_that_the_env_plays(fields):
 @pytest.mark.parametrize("settings", [PPOSettings(), DQNSettings()])
 def test_an_action_does_not_depend_on_its_batch(settings):
     agent, seen = Agent(settings, Config()), observations(Config()).numpy()
+    agent.set_weights(with_preferences(make_network(settings, Config())).state_dict())
     np.testing.assert_array_equal(agent.act(seen), [agent(one.tolist()) for one in seen])
     with pytest.raises(InputError, match="size=180"):
         agent.act(seen[:, :-1])
