@@ -8,6 +8,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from fnmatch import fnmatch
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +27,7 @@ ROOT = Path(__file__).parents[1]
 PAGE, CURVES = ROOT / "docs/agents.md", ROOT / "docs/figures/learning.png"
 PRECODERS = {"zf": "ZF", "none": "No precoder"}
 GREEDY_LAYERS = {"user_selection": "greedy", "power": "mcs"}
-_STOCK = "--policy mlp --steps 1000000 --validate-every 64000"
+_STOCK = "--policy mlp --steps 600000 --validate-every 51200"
 
 RECIPES = {  # name: the arguments of train.py, and the seeds
     "ppo": ("ppo --steps 300000", (1, 2, 3)),
@@ -34,7 +35,7 @@ RECIPES = {  # name: the arguments of train.py, and the seeds
     "ppo-env-reward": ("ppo --steps 300000 --objective env --gamma 0.8", (1,)),
     "ppo-mlp": (f"ppo {_STOCK}", (1,)),
     "dqn-mlp": (f"dqn {_STOCK}", (1,)),
-    "dqn-greedy": ("dqn --steps 200000 --user-selection greedy --power mcs", (1,)),
+    "dqn-greedy": ("dqn --steps 100000 --user-selection greedy --power mcs", (1,)),
     "pretrained-ppo": ("ppo --steps 600000", (0,)),
     "pretrained-dqn": ("dqn --steps 500000", (0,)),
 }
@@ -99,18 +100,24 @@ def ship(out: Path) -> None:
                 shutil.copy(out / precoder / name / "0" / file, target)
 
 
-def summary(options: Options, name: str, config: Config, seed: int | str = ""):
+@cache
+def score(options: Options, name: str, config: Config, seed: int | str = "") -> Result:
     """Score a baseline, a shipped agent or a recipe's runs on the 200 test drops."""
     policy = name
     if name in RECIPES and name not in PRETRAINED:
         policy = str(options.out / config.precoder / name / str(seed))
     saved = options.out / "scores" / f"{name}-{config.precoder}-{config.n_ues}.json"
     if name not in RECIPES and saved.exists():  # Some baselines take minutes. Agents are quick.
-        return Result.load(saved).summaries[name]
+        return Result.load(saved)
     result = evaluate({name: policy}, config, jobs=1 if name in RECIPES else options.jobs)
     if name not in RECIPES:
         result.save_json(saved)
-    return result.summaries[name]
+    return result
+
+
+def summary(options: Options, name: str, config: Config, seed: int | str = ""):
+    """Return the figures of that score."""
+    return score(options, name, config, seed).summaries[name]
 
 
 def main_table(options: Options) -> list[list[str]]:
@@ -137,6 +144,7 @@ def on_greedy_layers(options: Options, config: Config) -> list[str]:
     ]
 
 
+@cache
 def greedy_results(options: Options, config: Config):
     """Score `greedy` and the agent that was trained on its inner layers."""
     policies = {"agent": options.out / config.precoder / "dqn-greedy", "greedy": "greedy"}
@@ -149,6 +157,20 @@ def greedy_table(options: Options) -> list[list[str]]:
     for precoder in PRECODERS:
         found = greedy_results(options, Config(precoder=precoder))
         rows[1].append(f"{estimate(found['agent'].gm, found['greedy'].gm[0]):.3f}")
+    return rows
+
+
+def search_table(options: Options) -> list[list[str]]:
+    """The shipped agents, paired with `best-beams`."""
+    rows = [["GM over that of `best-beams`", *PRECODERS.values()]]
+    for name in PRETRAINED:
+        rows.append([f"`{name}`"])
+        for precoder in PRECODERS:
+            ours, theirs = (
+                score(options, each, Config(precoder=precoder)).policies[each].gm
+                for each in (name, "best-beams")
+            )
+            rows[-1].append(f"{estimate(ours, theirs[0]):.4f}")
     return rows
 
 
@@ -217,7 +239,7 @@ def main(options: Options) -> None:
         return
     save_figure(draw_curves(options.out), CURVES)
     page = PAGE.read_text(encoding="utf-8")
-    for table in main_table, seeds_table, greedy_table, transfer_table:
+    for table in main_table, search_table, seeds_table, greedy_table, transfer_table:
         head, *body = table(options)
         text = "".join(f"| {' | '.join(row)} |\n" for row in (head, ["---"] * len(head), *body))
         print(text)
