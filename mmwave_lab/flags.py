@@ -64,12 +64,17 @@ def parse(options: type[_Options], argv: list[str], prog: str) -> tuple[_Options
         "Arguments", groups, namespace={"__doc__": options.__doc__}
     )
     parsed: Any = parse_plain(everything, argv, prog)
-    typed = {word[2:].partition("=")[0].replace("-", "_") for word in argv if word[:2] == "--"}
+    typed = typed_flags(argv)
     given = {
         name: getattr(parsed.cell, name) for name in FIELD_NAMES if {name, f"no_{name}"} & typed
     }
     stored = read_config_file(parsed.files.config) if parsed.files.config else {}
     return parsed.command, Cell(stored | given, parsed.files.channels)
+
+
+def typed_flags(argv: list[str]) -> set[str]:
+    """Return the names of the flags that were typed, which parsing cannot tell from defaults."""
+    return {word[2:].partition("=")[0].replace("-", "_") for word in argv if word[:2] == "--"}
 
 
 def parse_plain(options: type[_Options], argv: list[str], prog: str) -> _Options:

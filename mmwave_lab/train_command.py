@@ -56,10 +56,8 @@ def main(argv: list[str]) -> None:
         run = runs.Run.read(out)
         config, channels = run.config.replace(**cell.fields), channels or run.channels
         if run.settings.algorithm == algorithm:
-            typed = {word.partition("=")[0].replace("_", "-") for word in argv}
-            given = {
-                k: v for k, v in asdict(settings).items() if f"--{k}".replace("_", "-") in typed
-            }
+            typed = flags.typed_flags(argv)
+            given = {name: value for name, value in asdict(settings).items() if name in typed}
             settings = replace(run.settings, **given)
     else:
         config, _ = cell.resolve()
