@@ -3,12 +3,12 @@
 Importing this package loads neither torch nor Numba. What needs them is imported on first use.
 """
 
-from importlib import import_module
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from agents.runs import PRETRAINED, trained_config
 from agents.settings import DQNSettings, PPOSettings
+from mmwave_gym import lazy
 from mmwave_gym.checks import InputError
 
 if TYPE_CHECKING:
@@ -28,21 +28,23 @@ __all__ = [
 ]
 
 _TO_PLAY = ("torch", "safetensors")
-_HOMES = {  # name: its module, and the libraries that it needs
-    "Agent": ("agent", _TO_PLAY),
-    "load": ("agent", _TO_PLAY),
-    "SB3VecEnv": ("vec_env", ("stable_baselines3",)),
-    "train": ("training", (*_TO_PLAY, "stable_baselines3", "tensorboard")),
+_NEEDS = {
+    "agent": _TO_PLAY,
+    "vec_env": ("stable_baselines3",),
+    "training": (*_TO_PLAY, "stable_baselines3", "tensorboard"),
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module, libraries = _HOMES[name]
-    if missing := [library for library in libraries if find_spec(library) is None]:
+def _check_installed(module: str) -> None:
+    if missing := [library for library in _NEEDS[module] if find_spec(library) is None]:
         raise InputError(
             f"Agents need {', '.join(missing)}. Install the [train] extra: "
             "pip install '.[train]' in a clone of mmwave-gym."
         )
-    return getattr(import_module(f"{__name__}.{module}"), name)
+
+
+__getattr__ = lazy.exports(
+    __name__,
+    {"Agent": "agent", "load": "agent", "SB3VecEnv": "vec_env", "train": "training"},
+    _check_installed,
+)

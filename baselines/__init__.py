@@ -1,11 +1,14 @@
 """Schedulers that do not learn: the paper's, the optimum of a mega block, and a bound on any."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config, check_config
+
+if TYPE_CHECKING:
+    from baselines.scheduler import Baseline
 
 __all__ = ["NAMES", "make"]
 
@@ -27,6 +30,13 @@ _CLASSES = {
 NAMES = tuple(_CLASSES)
 
 
+def class_of(name: str) -> "type[Baseline]":
+    """Return the class of one of `NAMES`, whose traits say what it is."""
+    module, _, kind = _CLASSES[checks.choice("name", name, NAMES)].partition(".")
+    found: type[Baseline] = getattr(import_module(f"{__name__}.{module}"), kind)
+    return found
+
+
 def make(name: str, config: Config | None = None, *, solver: str = "search") -> Any:
     """Return a scheduler, with `reset(seed)` and `schedule(block)`.
 
@@ -38,13 +48,9 @@ def make(name: str, config: Config | None = None, *, solver: str = "search") -> 
         config: Its K, precoder, inner layers and MCS table are used. Sizes come from each block.
         solver: For the paper's offline optimum, "search" or the far slower "lp".
     """
-    name = checks.choice("name", name, NAMES)
-    module, _, kind = _CLASSES[name].partition(".")
-    scheduler = getattr(import_module(f"{__name__}.{module}"), kind)(
-        Config() if config is None else check_config(config)
-    )
+    scheduler = class_of(name)(Config() if config is None else check_config(config))
     if checks.choice("solver", solver, ("search", "lp")) == "lp":
-        if not hasattr(scheduler, "use_lp"):
+        if not scheduler.has_lp:
             raise InputError(f"solver must be 'search' for {name}, which has no LP, not 'lp'.")
         scheduler.use_lp = True
     return scheduler

@@ -77,6 +77,8 @@ class RandomBeams(Heuristic):
 class BestBeams(Heuristic):
     """The beam set with the largest Σ λ/R in this mega block, found by trying them all."""
 
+    has_size_limit = True
+
     def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
         """Refuse a drop with too many beam sets."""
         count = math.comb(n_beams, min(self.config.n_rf_chains, n_beams))
@@ -87,7 +89,7 @@ class BestBeams(Heuristic):
             )
 
     def _beam_sets(self, block: MegaBlock, top: Ints) -> Ints:
-        self.check_size(block.beam_of, len(block.beam_gram), len(block.channel))
+        self.admit(block)
         return _combinations(len(block.beam_gram), len(top))
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from baselines.greedy import Greedy
 from baselines.optimal import Optimal
 from baselines.scheduler import Baseline
+from mmwave_gym.cell.cells import Cell
+from mmwave_gym.cell.fairness import geometric_mean
 from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.scheduling.block import with_average_rate
-from mmwave_gym.scheduling.episode import Episode
-from mmwave_gym.scheduling.fairness import geometric_mean
 from mmwave_gym.scheduling.transmission import POWER_LIMIT, transmit
 
 # The step of each pass over the drop. None is a full step, so no UE's share falls to zero.
@@ -24,34 +24,38 @@ _EXACT_STEP = 0.9
 class Bound(Baseline):
     """The certified bound. It reads a whole drop at once, so it is no scheduler."""
 
+    answers = "gm"
+    achievable = False
+    has_size_limit = True
+
     def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
         """Refuse a drop on which `optimal` would not end."""
         Optimal(self.config).check_size(beam_of, n_beams, n_rbls)
 
-    def gm_limit(self, episode: Episode) -> float:
-        """Return the bound of a drop in Mbit/s."""
-        rate, n_blocks = self._fair_rates(episode), episode.config.n_blocks
+    def gm_limit(self, cell: Cell) -> float:
+        """Return the bound of a cell's drop in Mbit/s."""
+        rate, n_blocks = self._fair_rates(cell), cell.config.n_blocks
         optimal, value = Optimal(self.config), 0.0
         for index in range(n_blocks):
-            block = with_average_rate(episode.block(index), rate)
+            block = with_average_rate(cell.block(index), rate)
             # Above what `transmit` allows by far more than any rounding in the search.
             value += optimal.best_value(block, budget=POWER_LIMIT + 1e-6) / n_blocks
         return value / len(rate) * geometric_mean(rate, 1) * (1 + 1e-9)
 
-    def _fair_rates(self, episode: Episode) -> Floats:
+    def _fair_rates(self, cell: Cell) -> Floats:
         """Return nearly the mean throughputs [UEs] of highest GM. One over them is the best w.
 
         These are Frank-Wolfe steps on Σ ln x, one mega block at a time. `greedy` points the way
         at first. The last pass is `optimal`'s, since V gains most from the UEs that `greedy` fails.
         """
-        config = episode.config
+        config = cell.config
         greedy, optimal = Greedy(self.config), Optimal(self.config)
         mix = np.full((config.n_blocks, config.n_ues), config.initial_rate_mbps)
         passes = [(greedy.schedule_by_average, step) for step in _GREEDY_STEPS]
         for schedule, step in [*passes, (optimal.schedule, _EXACT_STEP)]:
             total = mix.sum(axis=0)
             for index in range(config.n_blocks):
-                block = with_average_rate(episode.block(index), total)
+                block = with_average_rate(cell.block(index), total)
                 move = step * (transmit(block, schedule(block), config).throughput - mix[index])
                 mix[index] += move
                 total += move

@@ -72,6 +72,7 @@ class Table(NamedTuple):
 class ExhaustiveSearch(Baseline):
     """A baseline that values every link set."""
 
+    has_size_limit = True
     _on_curve = False
 
     def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
@@ -80,7 +81,7 @@ class ExhaustiveSearch(Baseline):
 
     def _tabulate(self, block: MegaBlock) -> Table:
         view = packed(block)
-        self.check_size(view.beam_of, len(view.gram), len(block.channel))
+        self.admit(block)
         sets = link_sets(view, self.config.n_rf_chains)
         streams = workspace(block, self.config.n_rf_chains).streams
         table = Table(block, sets, streams, zeros(len(view.channel), len(sets.links), LANES))
@@ -103,7 +104,7 @@ class ExhaustiveSearch(Baseline):
 class PaperOptimum(ExhaustiveSearch):
     """The paper's problem, solved by a subset search or as the LP."""
 
-    use_lp = False
+    has_lp = True
     lp_solution: LpSolution | None = None
     """With `solver="lp"`, the α and ξ of the last mega block."""
 

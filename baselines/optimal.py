@@ -6,7 +6,7 @@ could win. Within one, a link set is searched only where it could beat the best 
 """
 
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,17 @@ from mmwave_gym.scheduling.rules import Rules
 from mmwave_gym.scheduling.workspace import Streams
 
 
+class Problem(NamedTuple):
+    """What the searches of one mega block share."""
+
+    rules: Rules
+    block: Block
+    sets: LinkSets
+    budget: float
+    streams: Streams
+    tree: Tree
+
+
 class Optimal(ExhaustiveSearch):
     """The allocation with the largest Σ λ/R that any scheduler can reach in a mega block."""
 
@@ -45,47 +56,38 @@ class Optimal(ExhaustiveSearch):
         beam_set, _ = self._solve(table, budget)
         chosen = best_per_rbl(table.values, members(table.sets, beam_set), len(block.channel))
         power = np.zeros(table.sets.links[chosen].shape)
-        _find_powers(*self._problem(table, budget), chosen, table.values, power)
+        _find_powers(self._problem(table, budget), chosen, table.values, power)
         return place_on_beams(table, beam_set, chosen, power)
 
     def best_value(self, block: MegaBlock, budget: float) -> float:
         """Return the largest Σ λ/R within a power budget of 1 or more."""
         return self._solve(self._tabulate(block), budget)[1]
 
-    def _problem(self, table: Table, budget: float) -> "Problem":
+    def _problem(self, table: Table, budget: float) -> Problem:
         tree = tree_for(table.sets.links.shape[1])
-        return self._rules, packed(table.block), table.sets, budget, table.streams, tree
+        return Problem(self._rules, packed(table.block), table.sets, budget, table.streams, tree)
 
     def _solve(self, table: Table, budget: float) -> tuple[int, float]:
         """Return the best beam set and its value. `table.values` rises to what is found."""
         problem, upper = self._problem(table, budget), zeros(*table.values.shape)
-        _bound_all(*problem, upper)
+        _bound_all(problem, upper)
         best, best_value = 0, -1.0
         while (hopes := beam_set_totals(table.sets, upper)).max() > best_value * (1 + 1e-12):
             beam_set = int(hopes.argmax())
             lead, numbers = hopes[beam_set] - best_value, members(table.sets, beam_set)
-            value = _settle(*problem, numbers, lead, table.values, upper)
+            value = _settle(problem, numbers, lead, table.values, upper)
             if value > best_value:
                 best, best_value = beam_set, value
         return best, best_value
 
-
-Problem = tuple[Rules, Block, LinkSets, float, Streams, Tree]
 
 # With ZF a link without power changes the others' gains. With no precoder it changes nothing, and
 # the smaller set covers that case. So links may idle just when rules.zero_forcing is set.
 
 
 @kernel
-def _bound_all(
-    rules: Rules,
-    block: Block,
-    sets: LinkSets,
-    budget: float,
-    streams: Streams,
-    tree: Tree,
-    upper: Floats,
-) -> None:
+def _bound_all(problem: Problem, upper: Floats) -> None:
+    rules, block, sets, budget, streams, tree = problem
     for group in range(len(upper)):
         for number in range(len(sets.links)):
             size = precode_set(rules.zero_forcing, block, sets, number, group, streams)
@@ -96,22 +98,12 @@ def _bound_all(
 
 
 @kernel
-def _settle(
-    rules: Rules,
-    block: Block,
-    sets: LinkSets,
-    budget: float,
-    streams: Streams,
-    tree: Tree,
-    numbers: Ints,
-    lead: float,
-    lower: Floats,
-    upper: Floats,
-) -> float:
+def _settle(problem: Problem, numbers: Ints, lead: float, lower: Floats, upper: Floats) -> float:
     """Return the exact value of the beam set with these link sets, and tighten both tables.
 
     Returns -1 as soon as its value from above has lost its `lead` over the best beam set so far.
     """
+    rules, block, sets, budget, streams, tree = problem
     total = 0.0
     for group in range(len(upper)):
         if lead <= 0:
@@ -141,18 +133,9 @@ def _settle(
 
 
 @kernel
-def _find_powers(
-    rules: Rules,
-    block: Block,
-    sets: LinkSets,
-    budget: float,
-    streams: Streams,
-    tree: Tree,
-    chosen: Ints,
-    values: Floats,
-    power: Floats,
-) -> None:
+def _find_powers(problem: Problem, chosen: Ints, values: Floats, power: Floats) -> None:
     """Find again the levels that gave each RBL's chosen set its value."""
+    rules, block, sets, budget, streams, tree = problem
     for rbl, number in enumerate(chosen):
         group, place = divmod(rbl, LANES)
         size = precode_set(rules.zero_forcing, block, sets, number, group, streams)

@@ -16,6 +16,8 @@ from mmwave_gym.scheduling.block import MegaBlock
 class Relaxation(ExhaustiveSearch):
     """A baseline whose throughputs `transmit` would not grant."""
 
+    answers = "throughput"
+    achievable = False
     own_layers: ClassVar = {"power": "convex"}
 
     def throughput(self, block: MegaBlock) -> Floats:

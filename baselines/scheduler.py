@@ -1,17 +1,29 @@
-"""What every baseline has."""
+"""What every baseline has, and the traits by which the evaluator knows it."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from mmwave_gym.compiled.jit import Ints
 from mmwave_gym.config import Config
+from mmwave_gym.scheduling.block import MegaBlock, packed
 from mmwave_gym.scheduling.rules import rules_of
 
 
 class Baseline:
     """A policy for the cell of `config`."""
 
+    answers: ClassVar[Literal["allocation", "throughput", "gm"]] = "allocation"
+    """What it gives: `schedule(block)`, `throughput(block)`, or `gm_limit(cell)` for a drop."""
+    achievable: ClassVar[bool] = True
+    """Whether a real BS could have its score."""
+    has_lp: ClassVar[bool] = False
+    """Whether it takes `solver="lp"`, which sets `use_lp`."""
+    has_size_limit: ClassVar[bool] = False
+    """Whether it is a slow search, with a `check_size` that can refuse a drop."""
     own_layers: ClassVar[dict[str, str]] = {}
     """The inner layers that it brings along, in place of the configured ones."""
+
+    use_lp = False
+    _admitted: tuple[object, ...] = ()
 
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -22,3 +34,11 @@ class Baseline:
 
     def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
         """Refuse a drop on which the search would not end in practice."""
+
+    def admit(self, block: MegaBlock) -> None:
+        """Run `check_size`, unless the last block had the same beams and sizes."""
+        view = packed(block)
+        sizes = (view.beam_of.tobytes(), block.channel.shape)
+        if sizes != self._admitted:
+            self.check_size(view.beam_of, len(view.gram), len(block.channel))
+            self._admitted = sizes

@@ -19,9 +19,9 @@ from agents import PRETRAINED, runs
 from mmwave_gym import Config
 from mmwave_gym.files import write_text
 from mmwave_lab import evaluate
-from mmwave_lab.plots import save_figure
-from mmwave_lab.results import Result
-from mmwave_lab.statistics import estimate
+from mmwave_lab.results.plots import save_figure
+from mmwave_lab.results.result import Result
+from mmwave_lab.results.statistics import estimate
 
 ROOT = Path(__file__).parents[1]
 PAGE, CURVES = ROOT / "docs/agents.md", ROOT / "docs/figures/learning.png"

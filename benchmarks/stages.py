@@ -5,11 +5,10 @@ from time import perf_counter
 import gymnasium as gym
 import numpy as np
 
+from mmwave_gym.cell.step import block_of, fetch_channels
 from mmwave_gym.compiled.jit import kernel, row
 from mmwave_gym.envs.observation import observe
-from mmwave_gym.envs.step import fetch_channels
 from mmwave_gym.radio.source import start_block, write_channel
-from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.coefficients import compute_coefficients
 from mmwave_gym.scheduling.inner_layers import run_inner_layers
 
@@ -24,26 +23,24 @@ STAGES = (
 
 
 @kernel
-def run_stage(stage, settings, fading, drops, state, actions, trials, plans, streams, channel):
-    rules = settings.rules
-    for cell in range(len(state.index)):
-        drop, trial, plan = row(drops, cell), row(trials, cell), row(plans, cell)
-        beams = plan.beams[: drop.n_beams[0]]
-        block = Block(channel, drop.gram, drop.beam_of, drop.ue_of, state.weight[cell])
+def run_stage(stage, state, actions, rewards, views, scratch):
+    channel = scratch.channel
+    for cell in range(len(state.weight)):
+        drop, trial, plan = row(state.drops, cell), row(state.trials, cell), row(state.plans, cell)
+        beams, block = plan.beams[: drop.n_beams[0]], block_of(state, cell, channel)
         if stage == 0:
-            start_block(fading, cell, state.index[cell])
+            start_block(state.fading, cell, state.history.index[cell])
         elif stage == 1:
             for link, slot in enumerate(drop.beam_of):
-                write_channel(fading, cell, link, drop.beams[slot], slot, channel)
+                write_channel(state.fading, cell, link, drop.beams[slot], slot, channel)
         elif stage == 2:
-            compute_coefficients(rules.table, block, trial)
+            compute_coefficients(state.rules.table, block, trial)
         elif stage == 3:
-            seen = (state.leader[cell], state.leakage[cell], state.spare[cell])
-            observe(rules.table, block, settings.n_rbls, trial, *seen, 0.5, state.observation[cell])
+            observe(state, cell, channel, views)
         elif stage == 4:
-            fetch_channels(rules, fading, cell, drop, trial.link_total, beams, channel)
+            fetch_channels(state, cell, beams, channel)
         else:
-            run_inner_layers(rules, block, trial, beams, streams, plan)
+            run_inner_layers(state.rules, block, trial, beams, scratch.streams, plan)
 
 
 def step_profile(n_cells=64, n_episodes=3):

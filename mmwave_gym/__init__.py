@@ -1,14 +1,14 @@
 """A Gymnasium environment for beam scheduling in a millimetre-wave cell.
 
-One step runs through three subpackages: `radio` (what the world looks like), `scheduling` (what
-the base station does, and what comes of it) and `envs` (how an agent sees it).
+One step runs through four subpackages: `radio` (what the world is like), `scheduling` (what is
+decided in one block), `cell` (what lasts from block to block) and `envs` (how an agent sees it).
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import gymnasium
 
+from mmwave_gym import lazy
 from mmwave_gym.config import Config
 
 if TYPE_CHECKING:
@@ -29,22 +29,17 @@ __all__ = [
     "transmit",
 ]
 
-# Imported on first use, so that reading a Config or printing --help does not load Numba.
-_HOMES = {
-    "Allocation": "scheduling.block",
-    "ChannelSet": "radio.channel_set",
-    "MegaBlock": "scheduling.block",
-    "import_channels": "radio.importer",
-    "split_observation": "envs.observation",
-    "transmit": "scheduling.transmission",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-
+__getattr__ = lazy.exports(
+    __name__,
+    {
+        "Allocation": "scheduling.block",
+        "ChannelSet": "radio.channel_set",
+        "MegaBlock": "scheduling.block",
+        "import_channels": "radio.importer",
+        "split_observation": "envs.observation",
+        "transmit": "scheduling.transmission",
+    },
+)
 
 for _name in ("MmWave", "MmWaveDiscrete"):
     gymnasium.register(

@@ -1,14 +1,14 @@
 """The configuration of a cell: every size, rule and physical parameter."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, field, fields
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
 import numpy as np
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
+from mmwave_gym.fields import checked, choice, clean, flag, integer, real
 
 POWER_RULES = ("equal", "water-filling", "interference-aware", "convex", "mcs")
 MAX_MCS_LEVELS = 64
@@ -20,22 +20,6 @@ _EFFICIENCIES = (0.1523, 0.2344, 0.3770, 0.6016, 0.8770, 1.1758, 1.4766, 1.9141,
 _THRESHOLDS_DB = (-6.7, -4.7, -2.3, 0.2, 2.4, 4.3, 5.9, 8.1, 10.3, 11.7, 14.1, 16.3, 18.7, 21.0,
                   22.7)
 # fmt: on
-
-
-def _checked(default: Any, check: Callable[..., Any], **allowed: Any) -> Any:
-    return field(default=default, metadata={"check": partial(check, **allowed)})
-
-
-def _count(default: int, high: int) -> Any:
-    return _checked(default, checks.integer, low=1, high=high)
-
-
-def _real(default: float, low: float, high: float) -> Any:
-    return _checked(default, checks.real, low=low, high=high)
-
-
-def _choice(*choices: str) -> Any:
-    return _checked(choices[0], checks.choice, choices=choices)
 
 
 def _mcs_column(name: str, value: Any, low: float, high: float) -> tuple[float, ...]:
@@ -58,101 +42,101 @@ def _curve(name: str, value: Any) -> tuple[float, ...]:
 class Config:
     """A cell and its rules. Frozen, and validated when it is made."""
 
-    n_ues: int = _count(10, 10_000)
+    n_ues: int = integer(10, 1, 10_000)
     """UEs in the cell (U)."""
-    n_rf_chains: int = _count(4, 10_000)
+    n_rf_chains: int = integer(4, 1, 10_000)
     """RF chains at the BS (K): the most beams that it can use at once."""
-    n_bs_beams: int = _count(32, 1024)
+    n_bs_beams: int = integer(32, 1, 1024)
     """Beams in the BS's codebook."""
-    n_ue_beams: int = _count(4, 256)
+    n_ue_beams: int = integer(4, 1, 256)
     """Beams in a UE's codebook."""
-    beam_pairs: int = _count(1, 16)
+    beam_pairs: int = integer(1, 1, 16)
     """Beam pairs that alignment gives each UE (M)."""
-    n_rbls: int = _count(22, 10_000)
+    n_rbls: int = integer(22, 1, 10_000)
     """Reporting blocks across the band (Q)."""
-    n_blocks: int = _count(100, 10**12)
+    n_blocks: int = integer(100, 1, 10**12)
     """Mega blocks in a drop: the steps of an episode."""
-    window: int = _count(10, 10**9)
+    window: int = integer(10, 1, 10**9)
     """Window of the fairness average, in mega blocks (W)."""
-    precoder: str = _choice("zf", "none")
+    precoder: str = choice("zf", "none")
     """Digital precoder: zf or none."""
-    user_selection: str = _choice("coefficient", "greedy")
+    user_selection: str = choice("coefficient", "greedy")
     """How links are picked on the chosen beams: coefficient or greedy."""
-    power: str = _choice("auto", *POWER_RULES)
+    power: str = choice("auto", *POWER_RULES)
     """Power rule: auto (the paper's rule for the precoder), equal, water-filling,
     interference-aware, convex or mcs."""
-    reward: str = _choice("increment", "paper")
+    reward: str = choice("increment", "paper")
     """Reward: increment (of the summed log averages) or paper."""
 
-    n_bs_antennas: int = _count(128, 1024)
+    n_bs_antennas: int = integer(128, 1, 1024)
     """Elements of the BS's half-wavelength linear array."""
-    n_ue_antennas: int = _count(16, 1024)
+    n_ue_antennas: int = integer(16, 1, 1024)
     """Elements of a UE's array."""
-    min_distance_m: float = _real(6.0, 0.01, 1e5)
+    min_distance_m: float = real(6.0, 0.01, 1e5)
     """Inner radius of the ring that UEs are placed on."""
-    radius_m: float = _real(75.0, 0.01, 1e5)
+    radius_m: float = real(75.0, 0.01, 1e5)
     """Outer radius of that ring."""
-    bs_height_m: float = _real(10.0, 0, 1e5)
+    bs_height_m: float = real(10.0, 0, 1e5)
     """Height of the BS."""
-    ue_height_m: float = _real(1.5, 0, 1e5)
+    ue_height_m: float = real(1.5, 0, 1e5)
     """Height of a UE."""
-    tx_power_dbm: float = _real(27.0, -200, 150)
+    tx_power_dbm: float = real(27.0, -200, 150)
     """Transmit power over the whole band."""
-    carrier_ghz: float = _real(28.0, 0.1, 1000)
+    carrier_ghz: float = real(28.0, 0.1, 1000)
     """Carrier frequency. It sets phases only: path loss has fields of its own."""
-    rbl_spacing_mhz: float = _real(100 / 22, 1e-3, 1e4)
+    rbl_spacing_mhz: float = real(100 / 22, 1e-3, 1e4)
     """Distance between the centres of two RBLs."""
-    rbl_bandwidth_mhz: float = _real(4.32, 1e-3, 1e4)
+    rbl_bandwidth_mhz: float = real(4.32, 1e-3, 1e4)
     """Bandwidth of an RBL that carries data."""
-    noise_dbm_per_hz: float = _real(-174.0, -250, 0)
+    noise_dbm_per_hz: float = real(-174.0, -250, 0)
     """Noise power density."""
 
-    path_loss_db: float = _real(72.0, 0, 400)
+    path_loss_db: float = real(72.0, 0, 400)
     """Path loss at 1 m, without line of sight."""
-    path_loss_exponent: float = _real(2.92, 0, 10)
+    path_loss_exponent: float = real(2.92, 0, 10)
     """Path loss exponent, without line of sight."""
-    shadowing_db: float = _real(8.7, 0, 30)
+    shadowing_db: float = real(8.7, 0, 30)
     """Standard deviation of shadowing, without line of sight."""
-    line_of_sight: bool = _checked(False, checks.flag)
+    line_of_sight: bool = flag(False)
     """Let a UE have line of sight, with probability exp(-los_decay_per_m * distance)."""
-    los_decay_per_m: float = _real(0.0149, 0, 100)
+    los_decay_per_m: float = real(0.0149, 0, 100)
     """How fast the chance of line of sight falls."""
-    los_path_loss_db: float = _real(61.4, 0, 400)
+    los_path_loss_db: float = real(61.4, 0, 400)
     """Path loss at 1 m, with line of sight."""
-    los_path_loss_exponent: float = _real(2.0, 0, 10)
+    los_path_loss_exponent: float = real(2.0, 0, 10)
     """Path loss exponent, with line of sight."""
-    los_shadowing_db: float = _real(5.8, 0, 30)
+    los_shadowing_db: float = real(5.8, 0, 30)
     """Standard deviation of shadowing, with line of sight."""
-    mean_clusters: float = _real(1.8, 0, 100)
+    mean_clusters: float = real(1.8, 0, 100)
     """Mean of the Poisson count of a UE's clusters. A UE has at least one."""
-    paths_per_cluster: int = _count(20, 1000)
+    paths_per_cluster: int = integer(20, 1, 1000)
     """Paths in a cluster."""
-    bs_angle_spread_deg: float = _real(10.2, 0, 360)
+    bs_angle_spread_deg: float = real(10.2, 0, 360)
     """Mean angle spread of a cluster at the BS."""
-    ue_angle_spread_deg: float = _real(15.5, 0, 360)
+    ue_angle_spread_deg: float = real(15.5, 0, 360)
     """Mean angle spread of a cluster at the UE."""
-    cluster_delay_ns: float = _real(200.0, 0, 1e6)
+    cluster_delay_ns: float = real(200.0, 0, 1e6)
     """Mean delay of a cluster."""
-    path_delay_ns: float = _real(20.0, 0, 1e6)
+    path_delay_ns: float = real(20.0, 0, 1e6)
     """Mean further delay of a path within its cluster."""
-    delay_decay: float = _real(1.8, 0, 10)
+    delay_decay: float = real(1.8, 0, 10)
     """A share of power falls as exp(-delay_decay * delay / mean delay)."""
-    share_spread_db: float = _real(4.0, 0, 30)
+    share_spread_db: float = real(4.0, 0, 30)
     """Standard deviation of the log-normal factor on each share of power."""
-    require_coverage: bool = _checked(True, checks.flag)
+    require_coverage: bool = flag(True)
     """Draw a UE again if its best mean SNR is under the lowest MCS threshold."""
 
-    initial_rate_mbps: float = _real(2.0, 1e-12, 1e9)
+    initial_rate_mbps: float = real(2.0, 1e-12, 1e9)
     """Every UE's average rate at the start of a drop."""
-    min_rate_mbps: float = _real(1e-6, 1e-12, 1e9)
+    min_rate_mbps: float = real(1e-6, 1e-12, 1e9)
     """The floor of an average rate."""
-    mcs_efficiencies: tuple[float, ...] = _checked(_EFFICIENCIES, _mcs_column, low=1e-6, high=100)
+    mcs_efficiencies: tuple[float, ...] = checked(_EFFICIENCIES, _mcs_column, low=1e-6, high=100)
     """Spectral efficiency of each MCS, in bit/s/Hz."""
-    mcs_thresholds_db: tuple[float, ...] = _checked(_THRESHOLDS_DB, _mcs_column, low=-100, high=100)
+    mcs_thresholds_db: tuple[float, ...] = checked(_THRESHOLDS_DB, _mcs_column, low=-100, high=100)
     """The SINR that each MCS needs."""
-    tight_curve: tuple[float, float] = _checked((1.237, 1.952), _curve)
+    tight_curve: tuple[float, float] = checked((1.237, 1.952), _curve)
     """(a, b) of the curve a * ln(1 + SINR / b) that runs through the MCS table."""
-    upper_curve: tuple[float, float] = _checked((1.181, 1.253), _curve)
+    upper_curve: tuple[float, float] = checked((1.181, 1.253), _curve)
     """(a, b) of the curve that stays above the MCS table."""
 
     def __new__(cls, /, *_: Any, **options: Any) -> Self:
@@ -161,9 +145,7 @@ class Config:
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        for item in fields(self):
-            clean = item.metadata["check"](item.name, getattr(self, item.name))
-            object.__setattr__(self, item.name, clean)
+        clean(self)
         for small, large in (
             ("min_distance_m", "radius_m"),
             ("min_rate_mbps", "initial_rate_mbps"),
@@ -185,7 +167,7 @@ class Config:
                 f"{len(self.mcs_efficiencies)} and {len(self.mcs_thresholds_db)}."
             )
         # Each of L rounds tries every link, and each try inverts an L × L matrix.
-        work = self.n_rbls * self.n_links * min(self.n_rf_chains, self.n_slots) ** 4
+        work = self.n_rbls * self.n_links * self.n_streams**4
         if self.user_selection == "greedy" and work > MAX_GREEDY_WORK:
             raise InputError(
                 "user_selection='greedy' would not end in practice: n_rbls * n_ues * beam_pairs * "
@@ -202,6 +184,11 @@ class Config:
     def n_slots(self) -> int:
         """Beam slots of the observation: the most preferred beams that a drop can have."""
         return min(self.n_links, self.n_bs_beams)
+
+    @property
+    def n_streams(self) -> int:
+        """The most beams that can be in use at once."""
+        return min(self.n_rf_chains, self.n_slots)
 
     @property
     def snr_scale(self) -> float:

@@ -15,8 +15,8 @@ import baselines
 from mmwave_gym import Allocation, ChannelSet, Config, split_observation
 from mmwave_lab import Result, evaluate
 from mmwave_lab.cli import main
-from mmwave_lab.flags import read_config_file
-from mmwave_lab.statistics import estimate, jain_index
+from mmwave_lab.cli.flags import read_config_file
+from mmwave_lab.results.statistics import estimate, jain_index
 
 SHORT = Config(n_blocks=10)
 QUICK = ["--drops", "3", "--n-blocks", "5", "--jobs", "1"]

@@ -1,6 +1,7 @@
 """Imports point one way, and the light ones stay light."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -11,18 +12,29 @@ import mmwave_gym
 
 ROOT = Path(__file__).parents[1]
 ABOVE_THE_CELL = ("agents", "baselines", "mmwave_lab", "torch", "stable_baselines3", "sb3_contrib")
+# From the top down. The files at the top of mmwave_gym, such as config.py, are its lowest layer.
+LAYERS = [
+    *(f"mmwave_lab.{name}" for name in ("cli", "paper", "evaluation", "results")),
+    "agents",
+    "baselines",
+    *(f"mmwave_gym.{name}" for name in ("envs", "cell", "scheduling", "radio", "compiled")),
+    "mmwave_gym",
+]
+FACES = ("mmwave_gym", "mmwave_lab")  # These two files only export what is inside their package.
 FORBIDDEN = {
     "mmwave_gym": ABOVE_THE_CELL,
-    "mmwave_gym/compiled": ("mmwave_gym.radio", "mmwave_gym.scheduling", "mmwave_gym.envs"),
-    "mmwave_gym/radio": ("mmwave_gym.scheduling", "mmwave_gym.envs"),
-    "mmwave_gym/scheduling": ("mmwave_gym.envs",),
     "baselines": ("agents", "mmwave_lab", "torch"),
     "agents": ("baselines", "mmwave_lab"),
+}
+SOURCES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+    for package in ("mmwave_gym", "baselines", "agents", "mmwave_lab")
+    for file in (ROOT / package).rglob("*.py")
 }
 
 
 def imported_names(file):
-    """Every import of a file, those inside functions too."""
+    """Every import of a file: those inside functions, and those for type checkers, too."""
     for node in ast.walk(ast.parse(file.read_text("utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -31,8 +43,54 @@ def imported_names(file):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def import_graph():
+    """For each of our modules, those of ours that it imports."""
+    return {
+        module: {n if n in SOURCES else n.rpartition(".")[0] for n in imported_names(file)}
+        & SOURCES.keys()
+        for module, file in SOURCES.items()
+    }
+
+
+def upward(graph):
+    def depth(module):
+        return next(i for i, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}."))
+
+    # Inside a package, its face lies above everything.
+    return [
+        (module, other)
+        for module, others in graph.items()
+        for other in others
+        if module not in FACES
+        and (
+            other == "mmwave_lab"
+            or depth(other) < depth(module)
+            or (other in FACES and module.startswith(other))
+        )
+    ]
+
+
+def test_no_import_goes_up_a_layer():
+    assert upward(import_graph()) == []
+    for wrong in [
+        ("mmwave_gym.cell.step", "mmwave_gym.envs.step"),
+        ("mmwave_gym.config", "mmwave_gym.radio.mcs"),
+        ("mmwave_gym.radio.mcs", "mmwave_gym"),
+        ("mmwave_lab.results.plots", "mmwave_lab.paper.store"),
+    ]:
+        assert upward({wrong[0]: {wrong[1]}}) == [wrong]
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = import_graph()
+    graphlib.TopologicalSorter(graph).prepare()
+    graph["mmwave_lab.results.scores"].add("mmwave_lab.results.result")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(graph).prepare()
+
+
 @pytest.mark.parametrize("folder", FORBIDDEN)
-def test_imports_point_one_way(folder):
+def test_packages_stay_apart(folder):
     files = list((ROOT / folder).rglob("*.py"))
     prefixes = tuple(f"{name}." for name in FORBIDDEN[folder])
     wrong = [

@@ -3,12 +3,14 @@
 import json
 import multiprocessing
 import os
+import pickle
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import gymnasium as gym
+import numba
 import numpy as np
 import pytest
 
@@ -71,6 +73,30 @@ def test_the_cache_is_used_until_a_function_in_another_file_changes(install):
     assert run_python(REPORT, install) == [31, 0]
     (install / "mmwave_gym/probe.py").write_text(CALLEE.format("offset", 5))
     assert run_python(REPORT, install) == [35, 0]
+
+
+def test_a_version_never_reads_anothers_files_and_clears_them_out(install):
+    run_python(REPORT, install)
+    home = install / "toy/__pycache__"
+    (index,) = home.rglob("*.nbi")
+    # An index that names a class which has moved, both where Numba would put it and where we did.
+    broken = pickle.dumps(numba.__version__) + b"cmmwave_gym.gone\nState\n."
+    for path in (index, home / index.name):
+        path.write_bytes(broken)
+    (install / "toy/callee.py").write_text(CALLEE.format("factor", 3))
+    assert run_python(REPORT, install) == [31, 0]
+    assert len(list(home.iterdir())) == 1 and not index.exists()
+
+
+def test_a_kill_between_index_and_code_leaves_nothing_stale(install):
+    assert run_python(REPORT, install) == [21, 0]
+    (install / "toy/callee.py").write_text(CALLEE.format("factor", 3))
+    killed = (
+        "import os, numba.core.caching as caching\n"
+        "caching.IndexDataCacheFile._save_data = lambda *_: print(0, flush=True) or os._exit(0)\n"
+    )
+    assert run_python(killed + REPORT, install) == 0
+    assert run_python(REPORT, install) == [31, 0]
 
 
 def test_an_install_with_nowhere_to_write_runs_without_the_cache(install):

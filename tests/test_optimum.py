@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 import baselines
 import mmwave_lab
 from mmwave_gym import Config, transmit
-from mmwave_gym.envs.options import make_source
-from mmwave_gym.scheduling.episode import Episode
+from mmwave_gym.cell.cells import Cell
 
 PRECODERS = ["zf", "none"]
 RIVALS = ["random", "round-robin", "heuristic", "best-beams", "greedy"]
@@ -153,14 +152,15 @@ def test_no_policy_passes_the_bound(precoder, n_blocks):
 def test_a_policy_that_knows_the_future_comes_close_to_the_bound_but_not_past(precoder):
     config = Config(n_ues=2, n_rf_chains=2, n_rbls=1, n_blocks=6, precoder=precoder)
     for seed in range(6):
-        episode, totals = Episode(config, make_source(config, None, 1), seed), np.zeros((1, 2))
-        for block in map(episode.block, range(config.n_blocks)):
+        cell, totals = Cell(config), np.zeros((1, 2))
+        cell.start(seed)
+        for block in map(cell.block, range(config.n_blocks)):
             options = []
             for links in link_sets(block, range(len(block.beam_gram))):
                 options.extend(every_mcs_tuple(block, 0, links, config) @ np.eye(2)[links])
             totals = pareto_front((totals[:, None] + pareto_front(options)).reshape(-1, 2))
         best = np.sqrt(totals.prod(axis=1).max()) / config.n_blocks
-        assert best <= baselines.make("bound", config).gm_limit(episode) <= 1.1 * best
+        assert best <= baselines.make("bound", config).gm_limit(cell) <= 1.1 * best
 
 
 @pytest.mark.parametrize(

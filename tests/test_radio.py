@@ -9,26 +9,26 @@ import pytest
 from scipy import stats
 
 from mmwave_gym import Config
+from mmwave_gym.cell.cells import Cell
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import row
 from mmwave_gym.compiled.lanes import LANES
-from mmwave_gym.radio.clustered import ClusteredSource
 from mmwave_gym.radio.codebook import sector_codebook
-from mmwave_gym.scheduling.episode import Episode
 
 UNLIKELY = 1e-4  # the p-value under which a seeded sample counts as from another law
 
 
 def draw(config, seed=0):
-    """A drop: its episode, its alignment, and each UE's paths as the oracle takes them."""
-    source = ClusteredSource(config, 1)
-    episode = Episode(config, source, seed)
+    """A drop: its blocks, its alignment, and each UE's paths as the oracle takes them."""
+    cell = Cell(config)
+    cell.start(seed)
+    source = cell.source
     paths, ends = row(source.paths, 0), source.fading.first_bundle[0] * LANES
     ues = []
     for own in map(slice, ends[:-1], ends[1:]):
         real = paths.power[own] > 0  # the rest is padding
         ues.append(SimpleNamespace(**{k: v[own][real] for k, v in paths._asdict().items()}))
-    return SimpleNamespace(source=source, block=episode.block, drop=row(source.drops, 0), ues=ues)
+    return SimpleNamespace(source=source, block=cell.block, drop=row(source.drops, 0), ues=ues)
 
 
 def path_loss_db(ues, config):

@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 from mmwave_gym import Config
-from mmwave_lab import Result, cluster, evaluate
+from mmwave_lab import Result, evaluate
 from mmwave_lab.cli import main
-from mmwave_lab.parallel import run_tasks
+from mmwave_lab.evaluation import cluster
+from mmwave_lab.evaluation.parallel import run_tasks
 
 HEAD = """
 import sys, ray

@@ -1,12 +1,9 @@
 """The decorators that make kernels, and the arrays that kernels work on."""
 
-import hashlib
 import math
 import operator
-import sys
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from contextlib import nullcontext
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,6 +13,7 @@ from numba.extending import lower_builtin, overload, register_jitable, type_call
 from numpy.typing import NDArray
 
 from mmwave_gym.checks import InputError
+from mmwave_gym.compiled.cache import alone_in_cache, cached_kernel
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -32,18 +30,9 @@ _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wra
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     if numba.config.DISABLE_JIT:
         return function
-    try:
-        compiled.enable_caching()
-    except RuntimeError:  # Nowhere to write: compile in every process.
-        return cast(_Function, compiled)
-    # Numba watches only the kernel's own file, and would miss a change to a function it calls.
-    packages = {"mmwave_gym", function.__module__.partition(".")[0]}
-    index = compiled._cache._cache_file
-    index._source_stamp = (index._source_stamp, *map(_source_digest, sorted(packages)))
-    return cast(_Function, compiled)
+    return cast(_Function, cached_kernel(function, nogil=True, **_OPTIONS))
 
 
 def inner(function: _Function) -> _Function:
@@ -51,11 +40,26 @@ def inner(function: _Function) -> _Function:
     return cast(_Function, register_jitable(**_OPTIONS)(function))
 
 
+def inlined(function: _Function) -> _Function:
+    """Like `inner`, but pasted into its callers.
+
+    That spares copying a large tuple of arrays. It also saves compiling time near the top of a deep
+    chain of calls, since Numba optimises all that a function calls anew for each level.
+    """
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def bind(compiled: _Function, *arguments: Any) -> _Function:
-    """Return a kernel's code for arguments of just these types, which it then no longer checks."""
+    """Return a kernel's code for arguments of just these types, which it then no longer checks.
+
+    A kernel that takes several kinds of argument must be called through this.
+    """
     if numba.config.DISABLE_JIT:
         return compiled
-    return cast(_Function, cast(Any, compiled).compile(tuple(map(numba.typeof, arguments))))
+    dispatcher: Any = compiled
+    signature = tuple(map(numba.typeof, arguments))
+    with nullcontext() if signature in dispatcher.overloads else alone_in_cache(dispatcher):
+        return cast(_Function, dispatcher.compile(signature))
 
 
 def method_of_first_argument(function: _Function) -> _Function:
@@ -66,13 +70,6 @@ def method_of_first_argument(function: _Function) -> _Function:
 
     overload(function, jit_options=_OPTIONS, strict=False)(find_method)
     return function
-
-
-@cache
-def _source_digest(package: str) -> str:
-    folders = getattr(sys.modules.get(package), "__path__", [])
-    files = sorted(file for folder in folders for file in Path(folder).rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def row(arrays: _Arrays, index: int) -> _Arrays:

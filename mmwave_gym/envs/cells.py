@@ -1,29 +1,25 @@
-"""A batch of cells: the arrays behind an env, and the calls that move them."""
+"""The cells behind an env, with their agents' actions, rewards and observations."""
 
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mmwave_gym import checks, seeds
-from mmwave_gym.compiled.jit import Ints, bind, zeros
-from mmwave_gym.compiled.lanes import LANES, n_groups
+from mmwave_gym.cell.cells import Cells
+from mmwave_gym.cell.state import Scratch
+from mmwave_gym.compiled.jit import Ints, bind
 from mmwave_gym.config import Config
 from mmwave_gym.envs.actions import Actions
-from mmwave_gym.envs.options import make_source
-from mmwave_gym.envs.step import Settings, State, step_cells
-from mmwave_gym.scheduling.block import MegaBlock
-from mmwave_gym.scheduling.episode import read_block
-from mmwave_gym.scheduling.workspace import Plan, Streams, Trial
+from mmwave_gym.envs.observation import Views
+from mmwave_gym.envs.reward import Rewards
+from mmwave_gym.envs.step import take_turns
+from mmwave_gym.radio.channel_set import ChannelSet
 
-if TYPE_CHECKING:
-    from mmwave_gym.radio.channel_set import ChannelSet
-
-# All else follows from the drop's seed and these.
-_HISTORY = ("index", "average_rate", "delivered", "throughput", "reward", "gm")
+_NOBODY = np.zeros(0, np.int64)
 _HEAD_START = 8  # cells
 
 
@@ -39,77 +35,50 @@ def drop_seed(seed: int | None, generator: np.random.Generator) -> int:
     return int(generator.integers(seeds.TRAINING.start, seeds.TRAINING.stop))
 
 
-class Cells:
-    """Independent cells that share a Config."""
+class AgentCells(Cells):
+    """Cells as agents drive them: `reset`, and then `actions.accept` and `step` by turns."""
 
     def __init__(
         self,
         config: Config,
-        channels: "ChannelSet | None",
+        channels: ChannelSet | None,
         n_cells: int,
         discrete: bool,
         n_threads: int = 1,
     ) -> None:
+        super().__init__(config, channels, n_cells)
         self._arguments = (config, channels, n_cells, discrete, n_threads)
-        self.config, self.everyone = config, np.arange(n_cells)
-        self.seeds = np.zeros(n_cells, np.uint64)
-        self.started = np.zeros(n_cells, bool)
-        self.state = State.allocate(config, n_cells)
-        self.source = make_source(config, channels, n_cells)
         self.actions = Actions.allocate(config, n_cells, discrete)
-        self.observations = self.state.observation.reshape(n_cells, -1)
-        n_streams = min(config.n_rf_chains, config.n_slots)
-        self.plans = Plan.allocate(config.n_rbls, n_streams, n_cells)
-        trials = Trial.allocate(config.n_rbls, config.n_links, config.n_slots, n_cells)
-        shared: tuple[Any, ...] = (
-            Settings.of(config),
-            self.source.fading,
-            self.source.drops,
-            self.state,
-        )
-        shared = (*shared, self.actions, trials, self.plans)
-        channel = (n_groups(config.n_rbls), config.n_links, config.n_slots, 2, LANES)
-        self._per_thread: list[tuple[Any, ...]] = [
-            (*shared, Streams.allocate(n_streams, config.n_links), zeros(*channel))
+        self.rewards, views = Rewards.allocate(config, n_cells), Views.allocate(config, n_cells)
+        self.observations = views.rows.reshape(n_cells, -1)
+        self._per_thread = [
+            (self.state, self.actions, self.rewards, views, Scratch.allocate(config))
             for _ in range(n_threads)
         ]
-        self._step = bind(step_cells, self.everyone, True, *self._per_thread[0])
+        self._take_turns = bind(take_turns, _NOBODY, _NOBODY, *self._per_thread[0])
         self._pools: dict[int, ThreadPoolExecutor] = {}
-
-    def reset(self, cells: Ints, seeds: NDArray[np.uint64]) -> None:
-        """Start the drops of `seeds` in `cells`."""
-        self.seeds[cells] = seeds
-        for name in _HISTORY:
-            getattr(self.state, name)[cells] = 0
-        self.state.average_rate[cells] = self.config.initial_rate_mbps
-        self._draw(cells)
 
     def step(self, cells: Ints) -> None:
         """Play the accepted actions in `cells`."""
         self._spread(self._step_part, cells)
-
-    def mega_block(self, cell: int) -> MegaBlock:
-        """Return a cell's present mega block, whole."""
-        state = self.state
-        history = int(state.index[cell]), state.average_rate[cell], state.delivered[cell]
-        return read_block(self.config, self.source, cell, *history)
 
     def close(self) -> None:
         """End the threads."""
         if pool := self._pools.pop(os.getpid(), None):
             pool.shutdown()
 
+    def _lasting(self) -> list[NDArray[Any]]:
+        return [*super()._lasting(), self.rewards.value]
+
     def _draw(self, cells: Ints) -> None:
-        self.started[cells] = False  # A draw that fails leaves half a drop behind.
         self._spread(self._draw_part, cells)
-        self.started[cells] = True
 
     def _draw_part(self, cells: Ints, thread: int) -> None:
-        self.source.draw(cells, self.seeds[cells])
-        self._step(cells, False, *self._per_thread[thread])
+        super()._draw(cells)
+        self._take_turns(_NOBODY, cells, *self._per_thread[thread])
 
     def _step_part(self, cells: Ints, thread: int) -> None:
-        self._step(cells, True, *self._per_thread[thread])
+        self._take_turns(cells, _NOBODY, *self._per_thread[thread])
 
     def _spread(self, work: Callable[[Ints, int], None], cells: Ints) -> None:
         n_threads = len(self._per_thread)
@@ -130,15 +99,3 @@ class Cells:
         finally:
             for other in others:
                 other.result()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        history = {name: getattr(self.state, name) for name in _HISTORY}
-        return Cells, self._arguments, (self.seeds, self.started, history, self.plans)
-
-    def __setstate__(self, saved: tuple[Any, ...]) -> None:
-        self.seeds[:], started, history, plans = saved
-        for name, values in history.items():
-            getattr(self.state, name)[:] = values
-        for ours, theirs in zip(self.plans, plans, strict=True):
-            ours[:] = theirs
-        self._draw(np.flatnonzero(started))

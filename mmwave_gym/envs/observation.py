@@ -7,14 +7,13 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
+from mmwave_gym.cell.state import State
 from mmwave_gym.checks import InputError
-from mmwave_gym.compiled.jit import Floats, Ints, inner
+from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner, row, zeros
 from mmwave_gym.compiled.lanes import abs2, lane_sum, load_complex, splat
 from mmwave_gym.config import Config
 from mmwave_gym.radio.alignment import Drop
-from mmwave_gym.radio.mcs import McsTable, mcs_rate
-from mmwave_gym.scheduling.block import Block
-from mmwave_gym.scheduling.workspace import Trial
+from mmwave_gym.radio.mcs import mcs_rate
 
 Singles = NDArray[np.float32]
 LIMIT = 5.0
@@ -76,6 +75,28 @@ def split_observation(observation: Any) -> Observation:
     return Observation._make([*(rows[..., i] for i in range(N_FEATURES)), rows[..., N_FEATURES:]])
 
 
+class Views(NamedTuple):
+    """What each cell's agent sees."""
+
+    n_rbls: int
+    n_blocks: int
+    rows: Singles  # [cells, slots, features + slots]: the observation
+    leakage: Singles  # [cells, links, slots]: each link's row, which lasts for the drop
+    leader: Ints  # [cells, slots]
+
+    @classmethod
+    def allocate(cls, config: Config, n_cells: int) -> "Views":
+        """Make room for many cells."""
+        slots = config.n_slots
+        return cls(
+            config.n_rbls,
+            config.n_blocks,
+            rows=zeros(n_cells, slots, N_FEATURES + slots, dtype=np.float32),
+            leakage=zeros(n_cells, config.n_links, slots, dtype=np.float32),
+            leader=zeros(n_cells, slots, dtype=np.int64),
+        )
+
+
 @inner
 def _clip(value: float) -> float:
     return min(max(value, -LIMIT), LIMIT)
@@ -103,20 +124,12 @@ def find_leaders(beam_of: Ints, link_total: Floats, leader: Ints) -> None:
             leader[beam_of[link]] = link
 
 
-@inner
-def observe(
-    table: McsTable,
-    block: Block,
-    n_rbls: int,
-    trial: Trial,
-    leader: Ints,
-    leakage: Singles,
-    mean_rate: Floats,
-    time: float,
-    rows: Singles,
-) -> None:
-    """Write the rows [slots, features + slots]. `mean_rate` [UEs] is the mean throughput so far."""
-    find_leaders(block.beam_of, trial.link_total, leader)
+@inlined
+def observe(state: State, cell: int, channel: Floats, views: Views) -> None:
+    """Write a cell's observation, after `show_coefficients`."""
+    drop, trial, history = row(state.drops, cell), row(state.trials, cell), state.history
+    rows, leader, index = views.rows[cell], views.leader[cell], history.index[cell]
+    find_leaders(drop.beam_of, trial.link_total, leader)
     largest = 1e-300
     for total in trial.beam_total:
         largest = max(largest, total)
@@ -126,21 +139,23 @@ def observe(
             for column in range(rows.shape[1]):
                 rows[slot, column] = 0.0
             continue
-        snr, rate, weight = splat(0.0), splat(0.0), block.weight[link]
-        for group in range(len(block.channel)):
-            gain = abs2(load_complex(block.channel, group, link, slot))
-            snr, rate = snr + gain, rate + mcs_rate(table, gain)
+        ue = drop.ue_of[link]
+        mean_rate = (history.delivered[cell, ue] + state.fairness.initial_rate) / (index + 1)
+        snr, rate, inverse = splat(0.0), splat(0.0), 1 / history.average_rate[cell, ue]
+        for group in range(len(channel)):
+            gain = abs2(load_complex(channel, group, link, slot))
+            snr, rate = snr + gain, rate + mcs_rate(state.rules.table, gain)
         features = (
             1.0,
             math.log(1 + trial.beam_total[slot]) / 2,
             trial.beam_total[slot] / largest,
-            time,
-            math.log(1 + lane_sum(rate) * weight) / 2,
-            -math.log(50 * weight) / 2,
-            math.log(1 + lane_sum(snr) / n_rbls) / 5,
-            -math.log(weight * mean_rate[block.ue_of[link]]),
+            index / views.n_blocks,
+            math.log(1 + lane_sum(rate) * inverse) / 2,
+            -math.log(50 * inverse) / 2,
+            math.log(1 + lane_sum(snr) / views.n_rbls) / 5,
+            -math.log(inverse * mean_rate),
         )
         for column in range(N_FEATURES):
             rows[slot, column] = _clip(features[column])
         for other in range(len(rows)):
-            rows[slot, N_FEATURES + other] = leakage[link, other]
+            rows[slot, N_FEATURES + other] = views.leakage[cell, link, other]

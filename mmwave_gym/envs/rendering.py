@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from mmwave_gym.compiled.jit import Complexes, Floats, Ints, row
 from mmwave_gym.config import Config
-from mmwave_gym.envs.cells import Cells
+from mmwave_gym.envs.cells import AgentCells
 from mmwave_gym.radio.alignment import Drop
 from mmwave_gym.radio.codebook import array_response
 from mmwave_gym.radio.mcs import McsTable
@@ -49,11 +49,11 @@ class Scene(NamedTuple):
     stream_of: Ints  # [UEs]: the stream that carried the most to each, or -1
 
     @classmethod
-    def of(cls, cells: Cells, cell: int) -> "Scene":
+    def of(cls, cells: AgentCells, cell: int) -> "Scene":
         """Read it from one of `cells`."""
-        config, state = cells.config, row(cells.state, cell)
+        config, history = cells.config, row(cells.history, cell)
         drop, plan = row(cells.source.drops, cell), row(cells.plans, cell)
-        n_streams = min(config.n_rf_chains, drop.n_beams[0]) if state.index else 0
+        n_streams = min(config.n_rf_chains, drop.n_beams[0]) if history.index else 0
         rate, ue = plan.rate[:, :n_streams].T, drop.ue_of[plan.links[:, :n_streams].T]
         # Row 0 stands for no stream, and wins for a UE that got nothing.
         carried = np.zeros((1 + n_streams, config.n_ues))
@@ -62,9 +62,9 @@ class Scene(NamedTuple):
             config=config,
             drop=drop,
             codebook=cells.source.linear_codebook,
-            n_sent=int(state.index),
-            gm=float(state.gm),
-            average_rate=state.average_rate,
+            n_sent=int(history.index),
+            gm=float(history.gm),
+            average_rate=history.average_rate,
             beams=drop.beams[plan.beams[:n_streams]],
             mcs=np.searchsorted(McsTable.of(config).rates, rate, side="right"),
             ue=ue,
@@ -82,7 +82,7 @@ class Viewer:
         if self._window is not None:  # Once the user closes it, the env runs on at full speed.
             self._window.canvas.mpl_connect("close_event", lambda _: setattr(self, "_window", None))
 
-    def render(self, cells: Cells, cell: int) -> Frame | None:
+    def render(self, cells: AgentCells, cell: int) -> Frame | None:
         """Return a frame [HEIGHT, WIDTH, 3] of a cell, or show it."""
         if not self._human:
             return draw(Scene.of(cells, cell))

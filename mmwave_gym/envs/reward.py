@@ -1,19 +1,33 @@
 """The reward of one step."""
 
 import math
+from typing import NamedTuple
 
-from mmwave_gym.compiled.jit import Floats, inner
+from mmwave_gym.cell.state import History
+from mmwave_gym.compiled.jit import Floats, inner, zeros
+from mmwave_gym.config import Config
+
+
+class Rewards(NamedTuple):
+    """Which reward is given, and its last value in each cell."""
+
+    paper_form: bool
+    window: float
+    value: Floats  # [cells]
+
+    @classmethod
+    def allocate(cls, config: Config, n_cells: int) -> "Rewards":
+        """Make room for many cells."""
+        return cls(config.reward == "paper", float(config.window), zeros(n_cells))
 
 
 @inner
-def compute_reward(
-    paper_form: bool, window: float, throughput: Floats, before: Floats, after: Floats
-) -> float:
-    """Return Σ ln(R after / R before), or the paper's Σ ln(1 + λ / (W·R before))."""
-    reward = 0.0
-    for ue in range(len(throughput)):
-        if paper_form:
-            reward += math.log1p(throughput[ue] / (window * before[ue]))
+def compute_reward(rewards: Rewards, history: History, cell: int) -> None:
+    """Write Σ ln(R after / R before), or the paper's Σ ln(1 + λ / (W·R before))."""
+    reward, before = 0.0, history.earlier_rate[cell]
+    for ue in range(len(before)):
+        if rewards.paper_form:
+            reward += math.log1p(history.throughput[cell, ue] / (rewards.window * before[ue]))
         else:
-            reward += math.log(after[ue] / before[ue])
-    return reward
+            reward += math.log(history.average_rate[cell, ue] / before[ue])
+    rewards.value[cell] = reward

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import ENV_OPTIONS, FIELD_NAMES, Config, check_names
-from mmwave_gym.envs.cells import Cells, check_seed, drop_seed
+from mmwave_gym.envs.cells import AgentCells, check_seed, drop_seed
 from mmwave_gym.envs.observation import Singles, observation_space
 from mmwave_gym.envs.options import Channels, resolve_options
 from mmwave_gym.scheduling.block import MegaBlock
@@ -28,7 +28,7 @@ class CellsOwner:
     render_mode: str | None
     _discrete: ClassVar[bool] = False
 
-    def _build(self, cells: Cells, render_mode: str | None) -> None:
+    def _build(self, cells: AgentCells, render_mode: str | None) -> None:
         self.metadata = copy.deepcopy(self.metadata)
         if render_mode is not None:
             modes = [mode.replace("_", "-") for mode in self.metadata["render_modes"]]
@@ -124,7 +124,7 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
     ) -> None:
         check_names(fields, *ENV_OPTIONS)
         config, channels = resolve_options(config, channels, split, fields)
-        self._build(Cells(config, channels, 1, self._discrete), render_mode)
+        self._build(AgentCells(config, channels, 1, self._discrete), render_mode)
         self.observation_space: gymnasium.Space[Any] = observation_space(config)
         self.action_space = self._cells.actions.space()
         self._steps_left = 0
@@ -152,7 +152,7 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
         cells.step(cells.everyone)
         self._steps_left -= 1
         observation, info = self._show()
-        return observation, cells.state.reward.item(), False, not self._steps_left, info
+        return observation, cells.rewards.value.item(), False, not self._steps_left, info
 
     def mega_block(self) -> MegaBlock:
         """Return the mega block that the next action is for. Its beams are the slots in use."""
@@ -171,8 +171,8 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
     def _show(self) -> tuple[Singles, dict[str, Any]]:
         if self.render_mode == "human":
             self.render()
-        state = self._cells.state
-        info = {"throughput": state.throughput[0].copy(), "gm_mbps": state.gm.item()}
+        history = self._cells.history
+        info = {"throughput": history.throughput[0].copy(), "gm_mbps": history.gm.item()}
         return self._cells.observations[0].copy(), info
 
 

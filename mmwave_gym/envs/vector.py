@@ -14,7 +14,7 @@ from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.config import ENV_OPTIONS, Config, check_names
-from mmwave_gym.envs.cells import Cells, check_seed, drop_seed
+from mmwave_gym.envs.cells import AgentCells, check_seed, drop_seed
 from mmwave_gym.envs.observation import Singles, observation_space
 from mmwave_gym.envs.options import Channels, resolve_options
 from mmwave_gym.envs.single import CellsOwner, check_reset_options
@@ -59,7 +59,9 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         if max_episode_steps is not None:
             limit = checks.integer("max_episode_steps", max_episode_steps, 1, 2**63 - 1)
             self._length = min(self._length, limit)
-        self._build(Cells(config, channels, self.num_envs, self._discrete, n_threads), render_mode)
+        self._build(
+            AgentCells(config, channels, self.num_envs, self._discrete, n_threads), render_mode
+        )
         self.metadata["autoreset_mode"] = self.autoreset_mode
         self.single_observation_space = observation_space(config)
         self.single_action_space = self._cells.actions.space()
@@ -99,7 +101,7 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         cells = self._cells
         if not cells.started.all():
             raise ResetNeeded("Not every cell has begun an episode. Call reset() before step().")
-        ended = cells.state.index >= self._length
+        ended = cells.history.index >= self._length
         any_ended = ended.any()
         if any_ended and self._mode is AutoresetMode.DISABLED:
             raise ResetNeeded(
@@ -112,7 +114,7 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
             self._restart(np.flatnonzero(ended))
         else:
             cells.step(cells.everyone)
-        rewards, truncated = cells.state.reward.copy(), cells.state.index >= self._length
+        rewards, truncated = cells.rewards.value.copy(), cells.history.index >= self._length
         final: dict[str, Any] = {}
         if self._mode is AutoresetMode.SAME_STEP and truncated.any():
             final = self._final(truncated)
@@ -154,11 +156,11 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         return self._cells.observations.copy()
 
     def _info(self, mask: Mask) -> dict[str, Any]:
-        state = self._cells.state
+        history = self._cells.history
         return {
-            "throughput": state.throughput * mask[:, None],
+            "throughput": history.throughput * mask[:, None],
             "_throughput": mask.copy(),
-            "gm_mbps": state.gm * mask,
+            "gm_mbps": history.gm * mask,
             "_gm_mbps": mask.copy(),
         }
 

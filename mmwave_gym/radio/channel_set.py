@@ -38,6 +38,9 @@ class ChannelSet:
     order: training, validation and test.
     """
 
+    path: Path | None = None
+    """The file that it was loaded from, if any."""
+
     def __init__(self, entries: Mapping[str, Any]) -> None:
         # Kernels do not check bounds, so every way to a ChannelSet passes these checks.
         if missing := [name for name in _ENTRIES if name not in entries]:
@@ -68,9 +71,11 @@ class ChannelSet:
         version = np.asarray(entries.get("format_version")).tolist()
         checks.format_version(str(path), version, FORMAT_VERSION)
         try:
-            return cls(entries)
+            loaded = cls(entries)
         except InputError as error:
             raise InputError(f"{path} is damaged, or holds no channels. {error}") from error
+        loaded.path = path
+        return loaded
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write a .npz file with no pickles in it, at exactly `path`."""

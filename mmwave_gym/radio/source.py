@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from mmwave_gym.compiled.jit import Complexes, Floats, Ints, kernel, method_of_first_argument, row
+from mmwave_gym.compiled.jit import Complexes, Floats, Ints, method_of_first_argument
 from mmwave_gym.radio.alignment import Drop
 
 
@@ -51,13 +51,3 @@ def start_block(fading: Fading, *arguments: Any) -> None:
 def write_channel(fading: Fading, *arguments: Any) -> None:
     """`fading.write_channel`, in the form that kernels can call."""
     fading.write_channel(*arguments)
-
-
-@kernel
-def write_whole_block(fading: Fading, drops: Drop, cell: int, index: int, channel: Floats) -> None:
-    """Write the channel from every preferred beam to every link, for one mega block."""
-    drop = row(drops, cell)
-    start_block(fading, cell, index)
-    for link in range(len(drop.beam_of)):
-        for slot in range(drop.n_beams[0]):
-            write_channel(fading, cell, link, drop.beams[slot], slot, channel)

@@ -1,6 +1,6 @@
 """Everything that follows the choice of beams, in one call."""
 
-from mmwave_gym.compiled.jit import Ints, inner
+from mmwave_gym.compiled.jit import Ints, inlined
 from mmwave_gym.compiled.lanes import lane_sum
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.rates import record_group
@@ -9,7 +9,7 @@ from mmwave_gym.scheduling.selection import list_candidates, select_links, serve
 from mmwave_gym.scheduling.workspace import Plan, Streams, Trial
 
 
-@inner
+@inlined
 def run_inner_layers(
     rules: Rules, block: Block, trial: Trial, beams: Ints, streams: Streams, plan: Plan
 ) -> float:

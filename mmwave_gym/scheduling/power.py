@@ -1,6 +1,6 @@
 """How an RBL's power is shared among its streams."""
 
-from mmwave_gym.compiled.jit import Floats, Ints, inner
+from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner
 from mmwave_gym.compiled.lanes import (
     abs2,
     any_lane,
@@ -19,7 +19,7 @@ from mmwave_gym.scheduling.water_filling import scale_to_budget, water_fill
 from mmwave_gym.scheduling.workspace import Streams
 
 
-@inner
+@inlined
 def allocate_power(rules: Rules, n: int, streams: Streams) -> None:
     """Write `streams.power` by the configured rule, once `precode` has run.
 

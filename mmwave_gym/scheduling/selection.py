@@ -1,6 +1,6 @@
 """User selection: which link each chosen beam serves in each RBL."""
 
-from mmwave_gym.compiled.jit import Ints, inner
+from mmwave_gym.compiled.jit import Ints, inlined, inner
 from mmwave_gym.compiled.lanes import Lanes, any_lane, load, splat, store, where
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.power import allocate_power, expect_interference
@@ -34,7 +34,7 @@ def list_candidates(beam_of: Ints, beams: Ints, candidates: Ints) -> int:
     return count
 
 
-@inner
+@inlined
 def select_links(
     rules: Rules,
     block: Block,

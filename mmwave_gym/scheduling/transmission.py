@@ -48,7 +48,15 @@ def transmit(block: MegaBlock, allocation: Allocation, config: Config) -> Transm
         ValueError: If the allocation has more than K beams, a link off its own beam, two streams
             for one UE in an RBL, or powers outside the budget.
     """
-    view, rules = packed(block), rules_of(check_config(config))
+    plan, throughput = check_allocation(block, allocation, config), np.empty(len(block.delivered))
+    streams = workspace(block, len(plan.beams)).streams
+    send(rules_of(config), packed(block), plan, streams, throughput)
+    return Transmission(throughput, plan.rate)
+
+
+def check_allocation(block: MegaBlock, allocation: Allocation, config: Config) -> Plan:
+    """Return a copy of an allocation that kernels can trust, with room for its rates."""
+    view, config = packed(block), check_config(config)
     if not isinstance(allocation, Allocation):
         kind = type(allocation).__name__
         raise InputTypeError(f"allocation must be a mmwave_gym.Allocation, not {kind}.")
@@ -75,12 +83,7 @@ def transmit(block: MegaBlock, allocation: Allocation, config: Config) -> Transm
                 total=power[rbl].sum(),
             )
         )
-    plan, throughput = (
-        Plan(beams, links, power, np.empty_like(power)),
-        np.empty(len(block.delivered)),
-    )
-    send(rules, view, plan, workspace(block, len(beams)).streams, throughput)
-    return Transmission(throughput, plan.rate)
+    return Plan(beams, links, power, np.empty_like(power))
 
 
 @kernel

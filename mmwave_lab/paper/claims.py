@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from mmwave_lab.paper.studies import STUDIES, Curve, Point, over_chains, over_ues
-from mmwave_lab.statistics import Estimate, Floats, estimate
+from mmwave_lab.results.statistics import Estimate, Floats, estimate
 
 GM, MILLISECONDS = range(2)
 Measured = Mapping[Point, Floats]

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+import baselines
 from mmwave_lab.paper.claims import GM, MILLISECONDS, Measured, paired_ratio
 from mmwave_lab.paper.studies import Point, Study
-from mmwave_lab.players import UNACHIEVABLE
-from mmwave_lab.statistics import Estimate, estimate
+from mmwave_lab.results.statistics import Estimate, estimate
 
 _AXES = {"n_rf_chains": "RF chains, K", "n_ues": "UEs, U"}
 
@@ -35,7 +35,7 @@ def draw_study(study: Study, measured: Measured, n_blocks: int) -> Figure:
     ):
         colour, ticks = -1, set()
         for label, curve in study.curves.items():
-            relaxed = curve[0].policy in UNACHIEVABLE
+            relaxed = not baselines.class_of(curve[0].policy).achievable
             colour += not relaxed  # A relaxation shares the colour of the curve before it.
             x = [getattr(point, study.axis) for point in curve]
             mean, low, high = np.transpose([figure_of(point) for point in curve])

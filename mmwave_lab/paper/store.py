@@ -11,10 +11,10 @@ import numpy as np
 
 from mmwave_gym import checks, files
 from mmwave_gym.config import Config
+from mmwave_lab.evaluation.parallel import run_tasks
+from mmwave_lab.evaluation.players import BaselinePlayer, World
 from mmwave_lab.paper.claims import Measured
 from mmwave_lab.paper.studies import Point
-from mmwave_lab.parallel import run_tasks
-from mmwave_lab.players import BaselinePlayer, World
 
 FORMAT_VERSION = 1
 

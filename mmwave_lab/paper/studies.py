@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import baselines
+
 
 class Point(NamedTuple):
     """A baseline on a cell. These are all the fields that any study sets."""
@@ -17,7 +19,7 @@ class Point(NamedTuple):
     @property
     def offline(self) -> bool:
         """Whether it belongs to the offline study, which has fewer drops."""
-        return self.policy.startswith("offline")
+        return baselines.class_of(self.policy).has_size_limit
 
 
 Curve = tuple[Point, ...]

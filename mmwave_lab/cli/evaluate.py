@@ -10,7 +10,7 @@ import agents
 import baselines
 from mmwave_gym import files
 from mmwave_gym.checks import InputError
-from mmwave_lab import flags
+from mmwave_lab.cli import flags
 
 QUICK_SET = ("random", "round-robin", "heuristic", "greedy")
 _POLICIES_HELP = (
@@ -59,24 +59,24 @@ def main(argv: list[str]) -> None:
     for path in targets:
         files.check_target(path, overwrite=options.overwrite, how="--overwrite")
     if options.plot:
-        from mmwave_lab.plots import picture_format
+        from mmwave_lab.results.plots import picture_format
 
         picture_format(options.plot)
 
-    from mmwave_lab.evaluation import evaluate
-    from mmwave_lab.policies import trained_cell
+    from mmwave_lab.evaluation.evaluator import evaluate
+    from mmwave_lab.evaluation.policies import trained_cell
 
     chosen = options.built_in_channels or cell.channels_path is not None
     base, channels = trained_cell(options.policies, [*cell.fields, *["channels"] * chosen])
     if channels and not chosen:
         cell = replace(cell, channels_path=Path(channels))
-    config, _ = cell.resolve(base)
+    config, opened = cell.resolve(base)
     result = evaluate(
         options.policies,
         config,
         options.drops,
         options.seed,
-        channels=cell.channels_path,
+        channels=opened,
         solver=options.solver,
         jobs=options.jobs,
         ray_address=options.ray_address,

@@ -9,11 +9,13 @@ from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
 from mmwave_gym.envs.options import Channels, resolve_options
+from mmwave_gym.radio.channel_set import ChannelSet
 from mmwave_gym.seeds import TEST
-from mmwave_lab.parallel import run_tasks
-from mmwave_lab.players import UNACHIEVABLE, BaselinePlayer, Played, World
-from mmwave_lab.policies import group_members, label_policies, make_player, trained_cell
-from mmwave_lab.results import Result, Scores
+from mmwave_lab.evaluation.parallel import run_tasks
+from mmwave_lab.evaluation.players import BaselinePlayer, Played, World
+from mmwave_lab.evaluation.policies import group_members, label_policies, make_player, trained_cell
+from mmwave_lab.results.result import Result
+from mmwave_lab.results.scores import Scores
 
 DEFAULT_DROPS = 200
 MAX_DROPS = 1_000_000
@@ -79,11 +81,12 @@ def evaluate(
     def scores(group: list[Any]) -> Scores:
         rows = [played[players.index(player)] for player in group]
         gm, throughput, ms = (np.array([[drop[i] for drop in r] for r in rows]) for i in range(3))
-        achievable = not any(getattr(player, "name", None) in UNACHIEVABLE for player in group)
+        achievable = all(player.achievable for player in group)
         return Scores(gm, throughput, float(ms.mean()), achievable)
 
     scored = {label: scores(group) for label, group in groups.items()}
-    origin = None if channels is None else str(channels)
+    origin = (channels.path or str(channels)) if isinstance(channels, ChannelSet) else channels
+    origin = None if origin is None else str(origin)
     return Result(world.config, list(seeds), scored, scores([reference]).gm[0], origin)
 
 

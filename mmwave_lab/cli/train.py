@@ -15,7 +15,7 @@ from agents import runs
 from agents.settings import ALGORITHMS
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
-from mmwave_lab import flags
+from mmwave_lab.cli import flags
 
 _USAGE = """usage: mmwave-gym train {ppo,dqn} [--steps N] [--seed N] [--out FOLDER] ...
 

@@ -1,34 +1,27 @@
-"""The ways to play drops: a scheduler through `transmit`, an agent in the env, or the bound."""
+"""The ways to play drops: a scheduler in a cell, an agent in the env, or the bound."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 import baselines
+from mmwave_gym.cell.cells import Cell
+from mmwave_gym.cell.fairness import geometric_mean
 from mmwave_gym.compiled.jit import Floats, row
 from mmwave_gym.config import Config
-from mmwave_gym.envs.options import make_source
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
-from mmwave_gym.scheduling.episode import Episode
-from mmwave_gym.scheduling.fairness import geometric_mean
-from mmwave_gym.scheduling.transmission import transmit
-
-if TYPE_CHECKING:
-    from mmwave_gym.radio.channel_set import ChannelSet
-
-
-UNACHIEVABLE = ("offline-upper", "offline-no-conb", "bound")
+from mmwave_gym.radio.channel_set import ChannelSet
 
 
 class World(NamedTuple):
     """Where drops come from."""
 
     config: Config
-    channels: "ChannelSet | None" = None
+    channels: ChannelSet | None = None
 
 
 class Played(NamedTuple):
@@ -46,6 +39,10 @@ class Player(Protocol):
     def batch(self) -> int:
         """How many drops it plays in one task. Results must not depend on the number of jobs."""
 
+    @property
+    def achievable(self) -> bool:
+        """Whether a real BS could have its score."""
+
     def check(self, world: World, seeds: Sequence[int]) -> None:
         """Refuse now what would fail later, and compile the kernels before any worker does."""
 
@@ -58,23 +55,27 @@ def _outcome(delivered: Floats, seconds: float, n_blocks: int) -> Played:
     return Played(gm, delivered / n_blocks, 1000 * seconds / n_blocks)
 
 
-def _play_drop(policy: Any, episode: Episode, achievable: bool) -> Played:
+def _play_drop(policy: Any, cell: Cell, answers: str = "allocation") -> Played:
     """Play a scheduler, and time its decisions. Only our own relaxations report their rates."""
-    config, seconds = episode.config, 0.0
+    config, seconds, allocates = cell.config, 0.0, answers == "allocation"
     if hasattr(policy, "reset"):
-        policy.reset(episode.seed)
+        policy.reset(int(cell.seeds[0]))
+    decide, take = (policy.schedule, cell.play) if allocates else (policy.throughput, cell.credit)
     for _ in range(config.n_blocks):
-        block = episode.block()
+        block = cell.block()
         start = perf_counter()
-        answer = policy.schedule(block) if achievable else policy.throughput(block)
+        answer = decide(block)
         seconds += perf_counter() - start
-        episode.advance(transmit(block, answer, config).throughput if achievable else answer)
-    return _outcome(episode.delivered, seconds, config.n_blocks)
+        take(answer)
+    return _outcome(cell.history.delivered[0], seconds, config.n_blocks)
 
 
-def _episodes(world: World, seeds: Sequence[int]) -> Iterator[Episode]:
-    source = make_source(*world, n_cells=1)
-    return (Episode(world.config, source, seed) for seed in seeds)
+def _drops(world: World, seeds: Sequence[int]) -> Iterator[Cell]:
+    """Yield one cell at the start of each drop in turn."""
+    cell = Cell(*world)
+    for seed in seeds:
+        cell.start(seed)
+        yield cell
 
 
 @dataclass(frozen=True)
@@ -87,15 +88,18 @@ class BaselinePlayer:
     @property
     def batch(self) -> int:
         """Many drops for the quick ones, so that handing out tasks costs little."""
-        return 16 if self.name in ("random", "round-robin", "heuristic", "greedy") else 1
+        return 1 if baselines.class_of(self.name).has_size_limit else 16
+
+    @property
+    def achievable(self) -> bool:
+        """Whether a real BS could have its score."""
+        return baselines.class_of(self.name).achievable
 
     def check(self, world: World, seeds: Sequence[int]) -> None:
         """Refuse at once if any of the drops is too large for the search."""
         baseline = baselines.make(self.name, world.config, solver=self.solver)
-        source = make_source(*world, n_cells=1)
-        for seed in seeds if self.batch == 1 else seeds[:1]:
-            Episode(world.config, source, seed)
-            drop = row(source.drops, 0)
+        for cell in _drops(world, seeds if baseline.has_size_limit else seeds[:1]):
+            drop = row(cell.source.drops, 0)
             baseline.check_size(drop.beam_of, int(drop.n_beams[0]), world.config.n_rbls)
         _warm_up(self)
 
@@ -106,14 +110,14 @@ class BaselinePlayer:
 
     def _play(self, world: World, seeds: Sequence[int]) -> list[Played]:
         baseline, outcomes = baselines.make(self.name, world.config, solver=self.solver), []
-        for episode in _episodes(world, seeds):
-            if self.name == "bound":
+        for cell in _drops(world, seeds):
+            if baseline.answers == "gm":
                 start, unknown = perf_counter(), np.full(world.config.n_ues, np.nan)
-                gm = baseline.gm_limit(episode)
+                gm = baseline.gm_limit(cell)
                 milliseconds = 1000 * (perf_counter() - start) / world.config.n_blocks
                 outcomes.append(Played(gm, unknown, milliseconds))
             else:
-                outcomes.append(_play_drop(baseline, episode, self.name not in UNACHIEVABLE))
+                outcomes.append(_play_drop(baseline, cell, baseline.answers))
         return outcomes
 
 
@@ -129,15 +133,16 @@ class SchedulerPlayer:
 
     scheduler: Any
     batch: int = 1
+    achievable = True
 
     def check(self, world: World, seeds: Sequence[int]) -> None:
         """Try one mega block."""
-        _play_drop(self.scheduler, next(_episodes(_one_block(world), seeds)), achievable=True)
+        _play_drop(self.scheduler, next(_drops(_one_block(world), seeds)))
 
     def play(self, world: World, seeds: Sequence[int]) -> list[Played]:
         """Play drops."""
         self.check(world, seeds)  # Whatever it loads or compiles on its first call is not timed.
-        return [_play_drop(self.scheduler, each, True) for each in _episodes(world, seeds)]
+        return [_play_drop(self.scheduler, each) for each in _drops(world, seeds)]
 
 
 @dataclass(frozen=True)
@@ -148,6 +153,7 @@ class AgentPlayer:
     """From the observations and the vector env to the actions."""
     discrete: bool
     batch: int = 50
+    achievable = True
 
     def check(self, world: World, seeds: Sequence[int]) -> None:
         """Try one mega block."""

@@ -26,7 +26,7 @@ def main(argv: list[str] | None = None) -> int:
         print(mmwave_gym.__version__)
         return 0
     try:
-        command = import_module(f"mmwave_lab.{checks.choice('command', name, _COMMANDS)}_command")
+        command = import_module(f"{__name__}.{checks.choice('command', name, _COMMANDS)}")
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
             command.main(arguments)

@@ -23,10 +23,15 @@ from mmwave_gym.config import Config
 from mmwave_gym.envs.observation import observation_space
 from mmwave_gym.envs.single import MmWaveEnv
 from mmwave_gym.seeds import VALIDATION
-from mmwave_lab.players import AgentPlayer, BaselinePlayer, Player, SchedulerPlayer, World
+from mmwave_lab.evaluation.players import (
+    AgentPlayer,
+    BaselinePlayer,
+    Player,
+    SchedulerPlayer,
+    World,
+)
 
 _BUILT_IN = (*baselines.NAMES, *agents.PRETRAINED)
-_WITH_LP = ("offline", "offline-equal", "offline-water-filling", "offline-upper")
 
 
 def label_policies(policies: Any) -> dict[str, Any]:
@@ -102,7 +107,7 @@ def make_player(policy: Any, world: World, solver: str) -> Player:
     """Return the player of one policy that is not a group."""
     name = built_in_name(policy)
     if name in baselines.NAMES:
-        return BaselinePlayer(name, solver if name in _WITH_LP else "search")
+        return BaselinePlayer(name, solver if baselines.class_of(name).has_lp else "search")
     if name or _is_folder(policy):
         policy = agents.load(name or policy, world.config)
     elif isinstance(policy, str | os.PathLike):

@@ -5,8 +5,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from mmwave_gym import checks, files
-from mmwave_lab.report import describe_cell, shown_name
-from mmwave_lab.results import Result
+from mmwave_lab.results.scores import Comparison
+from mmwave_lab.results.tables import describe_cell, shown_name
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 
@@ -23,7 +23,7 @@ def save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(file, format=kind, dpi=110)
 
 
-def draw_result(result: Result) -> Figure:
+def draw_result(result: Comparison) -> Figure:
     """Draw the ratios with their intervals, beside the CDF of UE throughput."""
     figure = Figure(figsize=(11, max(4.2, 1.5 + 0.3 * len(result.policies))), layout="constrained")
     ratios, rates = figure.subplots(1, 2)

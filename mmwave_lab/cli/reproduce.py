@@ -10,7 +10,7 @@ import tyro
 from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
-from mmwave_lab import flags
+from mmwave_lab.cli import flags
 from mmwave_lab.paper.studies import STUDIES, Point
 
 # Offline drops, online drops and mega blocks.

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from mmwave_gym.compiled.jit import Floats, kernel
+from mmwave_gym.compiled.jit import Floats, inner, kernel
 from mmwave_gym.config import Config
 
 
@@ -20,16 +20,13 @@ class Fairness(NamedTuple):
         return cls(float(config.window), config.initial_rate_mbps, config.min_rate_mbps)
 
 
-@kernel
-def update_history(
-    fairness: Fairness, throughput: Floats, average_rate: Floats, delivered: Floats
-) -> None:
-    """Move R to (1 - 1/W)·R + λ/W, and add λ to what was delivered. Arrays are [UEs]."""
+@inner
+def update_averages(fairness: Fairness, throughput: Floats, average_rate: Floats) -> None:
+    """Move R to (1 - 1/W)·R + λ/W. Arrays are [UEs]."""
     keep = 1 - 1 / fairness.window
     for ue in range(len(throughput)):
         moved = keep * average_rate[ue] + throughput[ue] / fairness.window
         average_rate[ue] = max(moved, fairness.min_rate)
-        delivered[ue] += throughput[ue]
 
 
 @kernel

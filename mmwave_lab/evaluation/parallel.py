@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from mmwave_gym import checks
-from mmwave_lab.cluster import ray_backend
+from mmwave_lab.evaluation.cluster import ray_backend
 
 _Key = TypeVar("_Key", bound=Hashable)
 _Answer = TypeVar("_Answer")

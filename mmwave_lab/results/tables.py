@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mmwave_gym.config import Config
-from mmwave_lab.results import Result, Scores
+from mmwave_lab.results.scores import Comparison, Scores
 
 _ALWAYS_SHOWN = ("n_ues", "n_rf_chains", "precoder", "user_selection", "power")
 
@@ -43,7 +43,7 @@ def table_text(headers: list[str], rows: list[list[str]]) -> str:
     return "\n".join(line.rstrip().replace("─", "-") for line in text.getvalue().splitlines())
 
 
-def as_text(result: Result) -> str:
+def as_text(result: Comparison) -> str:
     """Return the cell, the table and its notes."""
     has_bound = any(scores.is_bound for scores in result.policies.values())
     headers = ["policy", "GM\nMbit/s", "ratio to\nheuristic", *["share of\nbound"] * has_bound]

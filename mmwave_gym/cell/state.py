@@ -1,0 +1,71 @@
+"""The arrays behind a batch of cells, as kernels see them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mmwave_gym.cell.fairness import Fairness
+from mmwave_gym.compiled.jit import Floats, Ints, zeros
+from mmwave_gym.compiled.lanes import LANES, n_groups
+from mmwave_gym.config import Config
+from mmwave_gym.radio.alignment import Drop
+from mmwave_gym.radio.source import ChannelSource, Fading
+from mmwave_gym.scheduling.rules import Rules, rules_of
+from mmwave_gym.scheduling.workspace import Plan, Streams, Trial
+
+
+class History(NamedTuple):
+    """What each cell's UEs have had, in Mbit/s."""
+
+    index: Ints  # type: ignore[assignment]  # [cells]: the present mega block
+    average_rate: Floats  # [cells, UEs]: R
+    earlier_rate: Floats  # [cells, UEs]: R before the last mega block
+    throughput: Floats  # [cells, UEs]: of the last mega block
+    delivered: Floats  # [cells, UEs]: throughput summed over the drop
+    gm: Floats  # [cells]: of the drop so far
+
+    @classmethod
+    def allocate(cls, config: Config, n_cells: int) -> "History":
+        """Make room for many cells."""
+        by_ue = [zeros(n_cells, config.n_ues) for _ in range(4)]
+        return cls._make([zeros(n_cells, dtype=np.int64), *by_ue, zeros(n_cells)])
+
+
+class State(NamedTuple):
+    """Independent cells that share a Config. Their arrays have the cells on the first axis."""
+
+    rules: Rules
+    fairness: Fairness
+    fading: Fading
+    drops: Drop
+    history: History
+    weight: Floats  # [cells, links]: in the present mega block
+    trials: Trial  # its coefficients
+    plans: Plan  # what the inner layers last sent
+
+    @classmethod
+    def allocate(cls, config: Config, source: ChannelSource, n_cells: int) -> "State":
+        """Make room for the cells of a source."""
+        return cls(
+            rules=rules_of(config),
+            fairness=Fairness.of(config),
+            fading=source.fading,
+            drops=source.drops,
+            history=History.allocate(config, n_cells),
+            weight=zeros(n_cells, config.n_links),
+            trials=Trial.allocate(config.n_rbls, config.n_links, config.n_slots, n_cells),
+            plans=Plan.allocate(config.n_rbls, config.n_streams, n_cells),
+        )
+
+
+class Scratch(NamedTuple):
+    """A thread's room to work in. It serves one cell after another, so it stays in the cache."""
+
+    streams: Streams
+    channel: Floats  # [RBL groups, links, slots, 2, LANES]: only the entries that will be read
+
+    @classmethod
+    def allocate(cls, config: Config) -> "Scratch":
+        """Make room for one cell."""
+        channel = zeros(n_groups(config.n_rbls), config.n_links, config.n_slots, 2, LANES)
+        return cls(Streams.allocate(config.n_streams, config.n_links), channel)
