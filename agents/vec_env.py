@@ -37,7 +37,7 @@ class SB3VecEnv(VecEnv):
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Pick the drops of the next reset. With seed + i, runs 1 and 2 would share most drops."""
         if seed is not None:
-            seed = checks.integer("seed", seed, 0, seeds.LARGEST)
+            seed = checks.integer("seed", seed, 0, None)
         generator, drops = np.random.default_rng(seed), seeds.TRAINING
         self._seeds = generator.integers(drops.start, drops.stop, self.num_envs).tolist()
         return list(self._seeds)

@@ -18,9 +18,9 @@ class InputTypeError(InputError, TypeError):
     """The same, where the type is at fault."""
 
 
-def suggestion(word: object, known: Collection[str]) -> str:
+def suggestion(word: object, known: Collection[str], likeness: float = 0.6) -> str:
     """Return a question that offers the known word nearest to `word`, if one is near."""
-    near = difflib.get_close_matches(str(word).lower(), list(known), n=1)
+    near = difflib.get_close_matches(str(word).lower(), list(known), n=1, cutoff=likeness)
     return f" Did you mean {near[0]!r}?" if near else ""
 
 
@@ -29,11 +29,19 @@ def _refuse(name: str, allowed: str, value: object, wrong_type: bool, hint: str 
     return error(f"{name} must be {allowed}, not {reprlib.repr(value)}.{hint}")
 
 
-def integer(name: str, value: Any, low: int, high: int) -> int:
-    """Return `value` as an int from `low` to `high`."""
-    wrong_type = isinstance(value, bool) or not isinstance(value, numbers.Integral)
-    if wrong_type or not low <= int(value) <= high:
-        raise _refuse(name, f"an integer from {low:,} to {high:,}", value, wrong_type)
+def is_whole(value: Any) -> bool:
+    """Whether `value` is an integer, or a float such as 6.0 that cannot have lost digits."""
+    if isinstance(value, float | np.floating):
+        return float(value).is_integer() and abs(float(value)) < 2**53
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def integer(name: str, value: Any, low: int, high: int | None) -> int:
+    """Return `value` as an int from `low` to `high`, which is None where there is no limit."""
+    wrong_type = not is_whole(value)
+    if wrong_type or int(value) < low or (high is not None and int(value) > high):
+        span = f"of at least {low:,}" if high is None else f"from {low:,} to {high:,}"
+        raise _refuse(name, f"an integer {span}", value, wrong_type)
     return int(value)
 
 

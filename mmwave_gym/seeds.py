@@ -10,3 +10,4 @@ TRAINING = range(2**62, 2**63)
 """What an environment draws from when it is reset without a seed."""
 
 LARGEST = 2**64 - 1
+"""The last seed that names a drop. A larger one is hashed to a training drop."""

@@ -33,7 +33,7 @@ def test_every_field_refuses_nonsense_by_name(name):
     ("fields", "message"),
     [
         ({"n_ues": 0}, "n_ues must be an integer from 1 to 10,000, not 0"),
-        ({"n_ues": 2.0}, "not 2.0"),
+        ({"n_ues": 2.5}, "not 2.5"),
         ({"n_ues": True}, "not True"),
         ({"n_ues": "3"}, "not '3'"),
         ({"line_of_sight": "no"}, "true or false"),

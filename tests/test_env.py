@@ -282,7 +282,7 @@ def test_fields_go_on_top_of_a_config():
     env = gym.make(SCORES, config=Config(n_ues=3, window=5), n_ues=np.int32(4), precoder="NONE")
     assert env.unwrapped.config == Config(n_ues=4, window=5, precoder="none")
     with pytest.raises(TypeError, match="config must be"):
-        gym.make(SCORES, config={"n_ues": 3})
+        gym.make(SCORES, config="n_ues=3")
 
 
 @pytest.mark.parametrize("option", ["config", "n_ues", "precoder", "window", "reward"])
@@ -354,7 +354,7 @@ def test_a_set_is_named_by_any_kind_of_integer(form):
         (DISCRETE, lambda env: env.step(1.5), "integers"),
         (DISCRETE, lambda env: env.step([1, 2]), "shape"),
         (SCORES, lambda env: env.reset(seed=-1), "seed must"),
-        (SCORES, lambda env: env.reset(seed=2**64), "seed must"),
+        (SCORES, lambda env: env.reset(seed=2.0**64), "seed must"),
         (SCORES, lambda env: env.reset(seed="1"), "seed must"),
         (SCORES, lambda env: env.reset(seed=1, options={"n_ues": 3}), "no option 'n_ues'"),
         (SCORES, lambda env: env.reset(options=5), "options must"),

@@ -175,7 +175,7 @@ def test_transmit_names_an_argument_of_the_wrong_type(name):
         ("mean_gain", np.ones((3, 4))),
         ("mean_gain", -np.ones((4, 3))),
         ("index", -1),
-        ("index", 1.0),
+        ("index", 1.5),
     ],
 )
 def test_a_block_whose_arrays_disagree_is_refused(name, value):

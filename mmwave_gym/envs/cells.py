@@ -25,12 +25,15 @@ _HEAD_START = 8  # cells
 
 def check_seed(seed: Any) -> int | None:
     """Return a seed for `reset` as an int, or None."""
-    return None if seed is None else checks.integer("seed", seed, 0, seeds.LARGEST)
+    return None if seed is None else checks.integer("seed", seed, 0, None)
 
 
 def drop_seed(seed: int | None, generator: np.random.Generator) -> int:
-    """Return the seed of the next drop: the one asked for, or a random training drop's."""
-    if seed is not None:
+    """Return the seed of the next drop: the one asked for, or a random training drop's.
+
+    `generator` has just been given `seed`, so it also hashes one that is too large to name a drop.
+    """
+    if seed is not None and seed <= seeds.LARGEST:
         return seed
     return int(generator.integers(seeds.TRAINING.start, seeds.TRAINING.stop))
 

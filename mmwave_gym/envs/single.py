@@ -1,20 +1,26 @@
 """The Gymnasium environments of one cell."""
 
 import copy
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from mmwave_gym import checks
-from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import ENV_OPTIONS, FIELD_NAMES, Config, check_names
 from mmwave_gym.envs.cells import AgentCells, check_seed, drop_seed
 from mmwave_gym.envs.observation import Singles, observation_space
-from mmwave_gym.envs.options import Channels, resolve_options
+from mmwave_gym.envs.options import (
+    Channels,
+    ConfigLike,
+    check_reset_options,
+    plain,
+    resolve_options,
+)
 from mmwave_gym.scheduling.block import MegaBlock
 
 if TYPE_CHECKING:
@@ -27,6 +33,7 @@ class CellsOwner:
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 5}  # noqa: RUF012
     render_mode: str | None
     _discrete: ClassVar[bool] = False
+    _spec: EnvSpec | None = None
 
     def _build(self, cells: AgentCells, render_mode: str | None) -> None:
         self.metadata = copy.deepcopy(self.metadata)
@@ -40,6 +47,15 @@ class CellsOwner:
     def config(self) -> Config:
         """The cell's configuration."""
         return self._cells.config
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """How Gymnasium made this env, with the arguments in forms that `to_json` can write."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and replace(spec, kwargs=plain(spec.kwargs))
 
     def _frame(self, cell: int) -> NDArray[np.uint8] | None:
         if self.render_mode is None:
@@ -77,18 +93,6 @@ for _name in FIELD_NAMES:
     setattr(CellsOwner, _name, _fixed_option(_name))
 
 
-def check_reset_options(options: dict[str, Any] | None, *known: str) -> None:
-    """Refuse options that `reset` would ignore."""
-    if options is not None and not isinstance(options, Mapping):
-        raise InputTypeError(f"options must be a dict or None, not {type(options).__name__}.")
-    for name in options or ():
-        if name not in known:
-            raise InputError(
-                f"reset() has no option {name!r}: a cell's options are fixed when the env is "
-                f"made.{checks.suggestion(name, known)}"
-            )
-
-
 class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
     """`MmWave-v0`: choose the analog beams of a millimetre-wave cell, once every mega block.
 
@@ -105,7 +109,7 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
     Info: `throughput` [UEs] of the step and `gm_mbps` of the episode so far, both in Mbit/s.
 
     Args:
-        config: The cell. Without it, the default one.
+        config: The cell, as a `Config` or a dict of its fields. Without it, the default one.
         channels: A `ChannelSet` or the path of one, in place of the built-in channel model.
         split: Which of its drops to use: "train", "validation", "test" or "all". Without it, the
             training drops if there are any.
@@ -116,7 +120,7 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
     def __init__(
         self,
         *,
-        config: Config | None = None,
+        config: ConfigLike = None,
         channels: Channels = None,
         split: str | None = None,
         render_mode: str | None = None,

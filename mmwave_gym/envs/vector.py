@@ -1,5 +1,6 @@
 """The native vector environments: all cells step in one kernel call."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,11 +14,11 @@ from numpy.typing import NDArray
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints
-from mmwave_gym.config import ENV_OPTIONS, Config, check_names
+from mmwave_gym.config import ENV_OPTIONS, check_names
 from mmwave_gym.envs.cells import AgentCells, check_seed, drop_seed
 from mmwave_gym.envs.observation import Singles, observation_space
-from mmwave_gym.envs.options import Channels, resolve_options
-from mmwave_gym.envs.single import CellsOwner, check_reset_options
+from mmwave_gym.envs.options import Channels, ConfigLike, check_reset_options, resolve_options
+from mmwave_gym.envs.single import CellsOwner
 
 Mask = NDArray[np.bool_]
 MAX_ENVS = 100_000
@@ -31,7 +32,7 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
     Args:
         num_envs: The number of cells.
         autoreset_mode: An `AutoresetMode`, or its name.
-        max_episode_steps: Truncate episodes after this many steps, if that is before their end.
+        max_episode_steps: Truncate episodes after this many steps, if that is under `n_blocks`.
         n_threads: Threads to spread the cells over. The results do not depend on it.
 
     The other arguments are those of `MmWaveEnv`.
@@ -44,7 +45,7 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
         n_threads: int = 1,
-        config: Config | None = None,
+        config: ConfigLike = None,
         channels: Channels = None,
         split: str | None = None,
         render_mode: str | None = None,
@@ -58,6 +59,12 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         self._length = config.n_blocks
         if max_episode_steps is not None:
             limit = checks.integer("max_episode_steps", max_episode_steps, 1, 2**63 - 1)
+            if limit > self._length:
+                warnings.warn(
+                    f"Episodes end after n_blocks={self._length} steps, before max_episode_steps="
+                    f"{limit}. For longer ones, pass n_blocks={limit}.",
+                    stacklevel=2,
+                )
             self._length = min(self._length, limit)
         self._build(
             AgentCells(config, channels, self.num_envs, self._discrete, n_threads), render_mode

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from mmwave_gym.radio.channel_set import ChannelSet
 
 _Options = TypeVar("_Options")
+_TYPES = tyro.constructors.ConstructorRegistry()
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,11 @@ def parse_plain(options: type[_Options], argv: list[str], prog: str) -> _Options
     try:
         with contextlib.redirect_stderr(complaint):
             parsed = tyro.cli(
-                options, args=argv, prog=f"mmwave-gym {prog}", config=(tyro.conf.OmitArgPrefixes,)
+                options,
+                args=argv,
+                prog=f"mmwave-gym {prog}",
+                config=(tyro.conf.OmitArgPrefixes,),
+                registry=_TYPES,
             )
     except SystemExit as stop:
         if not stop.code:
@@ -116,6 +121,27 @@ def read_config_file(path: Path) -> dict[str, Any]:
     if not isinstance(fields, dict):
         raise InputError(f"--config {path} must hold a table of options, such as n_ues = 20.")
     return {name.replace("-", "_"): value for name, value in fields.items()}
+
+
+@_TYPES.primitive_rule
+def _whole_numbers(
+    asked: tyro.constructors.PrimitiveTypeInfo,
+) -> tyro.constructors.PrimitiveConstructorSpec[int] | None:
+    """Let an integer flag take 6.0 and 3e5 too, as sweep tools write them."""
+
+    def read(words: list[str]) -> int:
+        with contextlib.suppress(ValueError):
+            return int(words[0])
+        with contextlib.suppress(ValueError):
+            if checks.is_whole(number := float(words[0])):
+                return int(number)
+        raise ValueError(f"{words[0]!r} is not a whole number")
+
+    if asked.type is not int:
+        return None
+    return tyro.constructors.PrimitiveConstructorSpec(
+        1, "INT", read, lambda value: isinstance(value, int), lambda value: [str(value)]
+    )
 
 
 def _cell_flags() -> type:
