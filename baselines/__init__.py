@@ -19,10 +19,16 @@ _CLASSES = {
     "heuristic": "beam_choosers.Heuristic",
     "best-beams": "beam_choosers.BestBeams",
     "greedy": "greedy.Greedy",
+    "sticky": "sticky.Sticky",
+    "predictive": "predictive.Predictive",
+    "proportional-fair": "beam_choosers.ProportionalFair",
+    "m-lwdf": "beam_choosers.MLwdf",
+    "max-weight": "beam_choosers.MaxWeight",
     "offline": "offline.Offline",
     "offline-equal": "offline.OfflineEqual",
     "offline-water-filling": "offline.OfflineWaterFilling",
     "optimal": "optimal.Optimal",
+    "exact-knowledge": "beam_choosers.ExactKnowledge",
     "offline-upper": "relaxations.OfflineUpper",
     "offline-no-conb": "relaxations.OfflineNoConB",
     "bound": "bound.Bound",
@@ -40,8 +46,8 @@ def class_of(name: str) -> "type[Baseline]":
 def make(name: str, config: Config | None = None, *, solver: str = "search") -> Any:
     """Return a scheduler, with `reset(seed)` and `schedule(block)`.
 
-    No allocation achieves the last three names, so they have no `schedule`. The two relaxations
-    have `throughput(block)` in its place, and `bound` is for `mmwave_lab.evaluate`.
+    No BS achieves the last four names. The two relaxations have `throughput(block)` in place of
+    `schedule`. `exact-knowledge` and `bound` are for `mmwave_lab.evaluate`, which has the truth.
 
     Args:
         name: One of `NAMES`.

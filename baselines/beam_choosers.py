@@ -11,7 +11,7 @@ from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Ints, kernel
 from mmwave_gym.config import Config
 from mmwave_gym.radio.mcs import McsTable
-from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed
+from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, holds_belief, packed
 from mmwave_gym.scheduling.coefficients import compute_coefficients, top_beams
 from mmwave_gym.scheduling.inner_layers import run_inner_layers
 from mmwave_gym.scheduling.rules import Rules
@@ -49,14 +49,57 @@ class Heuristic(Baseline):
 
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return the allocation of one mega block."""
+        block = self.weighed(block)
         view, work = packed(block), workspace(block, self.config.n_rf_chains)
         rank_beams(self._rules.table, view, work.trial, work.plan.beams)
-        serve_best_set(self._rules, view, self._beam_sets(block, work.plan.beams), work)
+        serve_best_set(self._rules, view, self._beam_sets(block, work.trial, work.plan.beams), work)
         return work.plan.allocation()
 
-    def _beam_sets(self, block: MegaBlock, top: Ints) -> Ints:
-        """Return the sets to choose among, given the top beams by coefficient."""
+    def _beam_sets(self, block: MegaBlock, trial: Trial, top: Ints) -> Ints:
+        """Return the sets to choose among, given the coefficients and the top beams by them."""
         return top[None]
+
+
+class ProportionalFair(Heuristic):
+    """The heuristic with the weights 1/R, whatever the cell's priority."""
+
+    own_priority = "proportional-fair"
+
+
+class MaxWeight(Heuristic):
+    """The heuristic with each UE's backlog as its weight."""
+
+    own_priority = "max-weight"
+
+    def check_cell(self, config: Config) -> None:
+        """Refuse full buffers."""
+        if not config.has_traffic:
+            raise InputError(
+                f"traffic must be 'xr' or 'ftp' for {self.own_priority}, which weighs UEs by "
+                "their queues, not 'full-buffer'."
+            )
+
+
+class MLwdf(MaxWeight):
+    """The heuristic with the weights waited/R: modified largest weighted delay first."""
+
+    own_priority = "m-lwdf"
+
+
+class ExactKnowledge(Heuristic):
+    """The heuristic on the true channels, known at once. It shows what late reports cost."""
+
+    achievable = False
+    reads_truth = True
+
+    def schedule(self, block: MegaBlock) -> Allocation:
+        """Return the allocation of a mega block that holds the truth."""
+        if holds_belief(block):
+            raise InputError(
+                "exact-knowledge needs the true channel, and this block holds a belief. Pass its "
+                "name to mmwave_lab.evaluate."
+            )
+        return super().schedule(block)
 
 
 class RandomBeams(Heuristic):
@@ -70,12 +113,12 @@ class RandomBeams(Heuristic):
         """Begin a drop, whose choices follow from `seed`."""
         self._random = np.random.default_rng(seed)
 
-    def _beam_sets(self, block: MegaBlock, top: Ints) -> Ints:
+    def _beam_sets(self, block: MegaBlock, trial: Trial, top: Ints) -> Ints:
         return np.sort(self._random.permutation(len(block.beam_gram))[: len(top)])[None]
 
 
 class BestBeams(Heuristic):
-    """The beam set with the largest Σ λ/R in this mega block, found by trying them all."""
+    """The beam set with the largest Σ weight·rate in this mega block, found by trying them all."""
 
     has_size_limit = True
 
@@ -88,7 +131,7 @@ class BestBeams(Heuristic):
                 f"{MAX_BEAM_SETS:,}. Use greedy or heuristic, or lower n_ues or n_rf_chains."
             )
 
-    def _beam_sets(self, block: MegaBlock, top: Ints) -> Ints:
+    def _beam_sets(self, block: MegaBlock, trial: Trial, top: Ints) -> Ints:
         self.admit(block)
         return _combinations(len(block.beam_gram), len(top))
 

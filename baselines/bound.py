@@ -9,11 +9,13 @@ import numpy as np
 
 from baselines.greedy import Greedy
 from baselines.optimal import Optimal
-from baselines.scheduler import Baseline
+from baselines.scheduler import Baseline, refuse_traffic
 from mmwave_gym.cell.cells import Cell
 from mmwave_gym.cell.fairness import geometric_mean
+from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints
-from mmwave_gym.scheduling.block import with_average_rate
+from mmwave_gym.config import Config
+from mmwave_gym.scheduling.block import with_weight
 from mmwave_gym.scheduling.transmission import POWER_LIMIT, transmit
 
 # The step of each pass over the drop. None is a full step, so no UE's share falls to zero.
@@ -27,6 +29,17 @@ class Bound(Baseline):
     answers = "gm"
     achievable = False
     has_size_limit = True
+    reads_truth = True
+
+    def check_cell(self, config: Config) -> None:
+        """Refuse a cell on which it would be no proof."""
+        refuse_traffic(config, "bound", "it bounds GM, with data that never runs out")
+        if config.precoder == "zf" and not config.has_exact_reports:
+            raise InputError(
+                f"report_delay and report_noise must be 0 for bound with ZF, not "
+                f"{config.report_delay} and {config.report_noise:g}: ZF on a wrong belief is "
+                "another precoder, which it does not cover. See exact-knowledge."
+            )
 
     def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
         """Refuse a drop on which `optimal` would not end."""
@@ -37,7 +50,7 @@ class Bound(Baseline):
         rate, n_blocks = self._fair_rates(cell), cell.config.n_blocks
         optimal, value = Optimal(self.config), 0.0
         for index in range(n_blocks):
-            block = with_average_rate(cell.block(index), rate)
+            block = with_weight(cell.block(index), 1 / rate)
             # Above what `transmit` allows by far more than any rounding in the search.
             value += optimal.best_value(block, budget=POWER_LIMIT + 1e-6) / n_blocks
         return value / len(rate) * geometric_mean(rate, 1) * (1 + 1e-9)
@@ -51,11 +64,11 @@ class Bound(Baseline):
         config = cell.config
         greedy, optimal = Greedy(self.config), Optimal(self.config)
         mix = np.full((config.n_blocks, config.n_ues), config.initial_rate_mbps)
-        passes = [(greedy.schedule_by_average, step) for step in _GREEDY_STEPS]
+        passes = [(greedy.schedule_by_weight, step) for step in _GREEDY_STEPS]
         for schedule, step in [*passes, (optimal.schedule, _EXACT_STEP)]:
             total = mix.sum(axis=0)
             for index in range(config.n_blocks):
-                block = with_average_rate(cell.block(index), total)
+                block = with_weight(cell.block(index), 1 / total)
                 move = step * (transmit(block, schedule(block), config).throughput - mix[index])
                 mix[index] += move
                 total += move

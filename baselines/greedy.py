@@ -10,7 +10,7 @@ from baselines.scheduler import Baseline
 from mmwave_gym.compiled.jit import kernel
 from mmwave_gym.compiled.lanes import LANES, lane
 from mmwave_gym.config import Config
-from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed, with_average_rate
+from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed, with_priority
 from mmwave_gym.scheduling.mcs_power import MARGIN
 from mmwave_gym.scheduling.precoding import precode
 from mmwave_gym.scheduling.rates import compute_rates, recall_group
@@ -18,7 +18,6 @@ from mmwave_gym.scheduling.rules import Rules, rules_of
 from mmwave_gym.scheduling.workspace import Plan, Streams, workspace
 
 # Chosen on validation drops.
-_MEMORY = 3.0  # mega blocks' worth of the average rate that are added to what a UE has had
 _RIVALS = 4  # beams that may challenge the chosen ones
 _SEARCH_STEPS = 200.0  # in each RBL, for better MCS levels
 
@@ -30,6 +29,9 @@ class Greedy(Baseline):
     2. The next best beams by coefficient each try to replace a chosen one.
     3. The inner layers are greedy user selection and MCS-aware power.
     4. A short branch and bound then improves the levels of the selected links.
+
+    With traffic it follows the cell's priority, and leaves out the fourth step, whose higher rates
+    would upset the RBLs planned after them.
     """
 
     own_layers: ClassVar = {"user_selection": "greedy", "power": "mcs"}
@@ -41,12 +43,12 @@ class Greedy(Baseline):
 
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return the allocation of one mega block."""
-        packed(block)
-        had = block.delivered + _MEMORY * block.average_rate
-        return self.schedule_by_average(with_average_rate(block, had))
+        if len(packed(block).backlog):
+            return self.schedule_by_weight(self.weighed(block))
+        return self.schedule_by_weight(with_priority(block, "whole-drop", insist=True))
 
-    def schedule_by_average(self, block: MegaBlock) -> Allocation:
-        """Return an allocation with a high Σ λ/R: all but the first change."""
+    def schedule_by_weight(self, block: MegaBlock) -> Allocation:
+        """Return an allocation with a high Σ weight·rate: all but the first change."""
         view, work = packed(block), workspace(block, self.config.n_rf_chains)
         trial, streams, plan = work
         size = len(plan.beams)
@@ -56,7 +58,8 @@ class Greedy(Baseline):
             sets = np.where(np.eye(size + 1, size, -1, bool), rival, plan.beams)
             serve_best_set(self._judge, view, np.sort(sets), work)
         serve_best_set(self._rules, view, plan.beams[None], work)
-        improve_levels(self._rules, view, streams, tree_for(size), plan)
+        if not len(view.backlog):
+            improve_levels(self._rules, view, streams, tree_for(size), plan)
         return plan.allocation()
 
 

@@ -14,9 +14,11 @@ from baselines.link_sets import (
     members,
     precode_set,
 )
-from baselines.scheduler import Baseline
+from baselines.scheduler import Baseline, refuse_traffic
+from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints, kernel, zeros
 from mmwave_gym.compiled.lanes import LANES, load, splat, store
+from mmwave_gym.config import Config
 from mmwave_gym.radio.mcs import curve_rate
 from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed
 from mmwave_gym.scheduling.power import allocate_power
@@ -75,12 +77,19 @@ class ExhaustiveSearch(Baseline):
     has_size_limit = True
     _on_curve = False
 
+    def check_cell(self, config: Config) -> None:
+        """Refuse traffic."""
+        refuse_traffic(config, "an offline optimum", "it values each RBL apart from the others")
+
     def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
         """Refuse a drop with too many link sets."""
         check_link_sets(beam_of, n_beams, self.config.n_rf_chains, n_rbls)
 
     def _tabulate(self, block: MegaBlock) -> Table:
+        block = self.weighed(block)
         view = packed(block)
+        if len(view.backlog):
+            raise InputError("backlog_mbit must be infinite for an offline optimum. Use greedy.")
         self.admit(block)
         sets = link_sets(view, self.config.n_rf_chains)
         streams = workspace(block, self.config.n_rf_chains).streams

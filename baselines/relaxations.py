@@ -20,6 +20,15 @@ class Relaxation(ExhaustiveSearch):
     achievable = False
     own_layers: ClassVar = {"power": "convex"}
 
+    def check_cell(self, config: Config) -> None:
+        """Refuse all but the paper's ideal cell."""
+        for name in ("traffic", "report_delay", "report_noise", "margin_db", "margin_step_db"):
+            if (value := getattr(config, name)) != (default := getattr(Config, name)):
+                raise InputError(
+                    f"{name} must be {default!r} for the paper's relaxations, not {value!r}: they "
+                    "send nothing, so no stream of theirs can fail or empty a queue."
+                )
+
     def throughput(self, block: MegaBlock) -> Floats:
         """Return what each UE would get in one mega block, in Mbit/s."""
         table = self._tabulate(block)

@@ -2,9 +2,10 @@
 
 from typing import ClassVar, Literal
 
+from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Ints
 from mmwave_gym.config import Config
-from mmwave_gym.scheduling.block import MegaBlock, packed
+from mmwave_gym.scheduling.block import MegaBlock, packed, with_priority
 from mmwave_gym.scheduling.rules import rules_of
 
 
@@ -21,16 +22,29 @@ class Baseline:
     """Whether it is a slow search, with a `check_size` that can refuse a drop."""
     own_layers: ClassVar[dict[str, str]] = {}
     """The inner layers that it brings along, in place of the configured ones."""
+    own_priority: ClassVar[str | None] = None
+    """The priority that it follows, in place of the cell's."""
+    reads_truth: ClassVar[bool] = False
+    """Whether it plays the cell's true channels, known at once and with no margins."""
 
     use_lp = False
     _admitted: tuple[object, ...] = ()
 
     def __init__(self, config: Config) -> None:
         self.config = config
+        self.check_cell(config)
         self._rules = rules_of(config.replace(**self.own_layers))
+
+    def check_cell(self, config: Config) -> None:
+        """Refuse a cell on which it has no meaning."""
 
     def reset(self, seed: int | None = None) -> None:
         """Begin a drop."""
+
+    def weighed(self, block: MegaBlock) -> MegaBlock:
+        """Return the block with the weights to follow: its own, or else those of the config."""
+        priority = self.own_priority or self.config.priority
+        return with_priority(block, priority, insist=self.own_priority is not None)
 
     def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
         """Refuse a drop on which the search would not end in practice."""
@@ -42,3 +56,12 @@ class Baseline:
         if sizes != self._admitted:
             self.check_size(view.beam_of, len(view.gram), len(block.channel))
             self._admitted = sizes
+
+
+def refuse_traffic(config: Config, who: str, why: str) -> None:
+    """Refuse a cell whose data can run out."""
+    if config.has_traffic:
+        raise InputError(
+            f"traffic must be 'full-buffer' for {who}, not {config.traffic!r}: {why}. "
+            "greedy works with traffic."
+        )

@@ -10,6 +10,7 @@ import gymnasium
 
 from mmwave_gym import lazy
 from mmwave_gym.config import Config
+from mmwave_gym.tasks import TASKS, env_id
 
 if TYPE_CHECKING:
     from mmwave_gym.envs.observation import split_observation
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "TASKS",
     "Allocation",
     "ChannelSet",
     "Config",
@@ -41,9 +43,11 @@ __getattr__ = lazy.exports(
     },
 )
 
-for _name in ("MmWave", "MmWaveDiscrete"):
-    gymnasium.register(
-        f"{_name}-v0",
-        entry_point=f"mmwave_gym.envs.single:{_name}Env",
-        vector_entry_point=f"mmwave_gym.envs.vector:{_name}VectorEnv",
-    )
+for _task in TASKS:
+    for _discrete, _name in ((False, "MmWave"), (True, "MmWaveDiscrete")):
+        gymnasium.register(
+            env_id(_task, discrete=_discrete),
+            entry_point=f"mmwave_gym.envs.single:{_name}Env",
+            vector_entry_point=f"mmwave_gym.envs.vector:{_name}VectorEnv",
+            kwargs={} if _task == "paper" else {"task": _task},
+        )

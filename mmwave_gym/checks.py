@@ -70,8 +70,10 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     return word
 
 
-def array(name: str, value: Any, dtype: type, **axes: int | None) -> NDArray[Any]:
-    """Return a finite, C-ordered copy of `value` as `dtype`.
+def array(
+    name: str, value: Any, dtype: type, may_be_infinite: bool = False, /, **axes: int | None
+) -> NDArray[Any]:
+    """Return a C-ordered copy of `value` as `dtype`, which as a rule must be finite.
 
     `axes` names each axis in order, with its size, or None where any size above zero will do.
     """
@@ -92,9 +94,11 @@ def array(name: str, value: Any, dtype: type, **axes: int | None) -> NDArray[Any
     ):
         wanted = ", ".join(axis if n is None else f"{axis}={n}" for axis, n in axes.items())
         raise InputError(f"{name} must have shape [{wanted}], not {list(given.shape)}.")
-    if given.dtype.kind in "fc" and not np.isfinite(given).all():
-        where = np.argwhere(~np.isfinite(given))[0].tolist()
-        raise InputError(f"{name} must be finite, but {name}{where} is {given[tuple(where)]}.")
+    if given.dtype.kind in "fc":
+        fine = ~np.isnan(given) if may_be_infinite else np.isfinite(given)
+        if not fine.all():
+            where, must = np.argwhere(~fine)[0].tolist(), "numbers" if may_be_infinite else "finite"
+            raise InputError(f"{name} must be {must}, but {name}{where} is {given[tuple(where)]}.")
     if given.dtype == np.uint64 and np.dtype(dtype).kind == "i":  # The cast would wrap around.
         within(name, given, 0, np.iinfo(np.int64).max)
     return np.array(given, dtype=dtype, order="C")

@@ -1,5 +1,6 @@
 """The configuration of a cell: every size, rule and physical parameter."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
@@ -11,6 +12,11 @@ from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.fields import checked, choice, clean, flag, integer, real
 
 POWER_RULES = ("equal", "water-filling", "interference-aware", "convex", "mcs")
+PRIORITIES = ("proportional-fair", "whole-drop", "m-lwdf", "max-weight", "oldest")
+QUEUE_PRIORITIES = PRIORITIES[2:]
+BLOCK_MS = 5.0
+MARGIN_LIMITS_DB = (-10.0, 30.0)
+MAX_PACKETS = 10_000  # that reach one UE within a deadline, on average
 MAX_MCS_LEVELS = 64
 MAX_GREEDY_WORK = 10**12  # minutes for one mega block, and a kernel cannot be interrupted
 
@@ -65,8 +71,39 @@ class Config:
     power: str = choice("auto", *POWER_RULES)
     """Power rule: auto (the paper's rule for the precoder), equal, water-filling,
     interference-aware, convex or mcs."""
-    reward: str = choice("increment", "paper")
-    """Reward: increment (of the summed log averages) or paper."""
+    priority: str = choice(*PRIORITIES)
+    """A UE's weight in every decision: proportional-fair, whole-drop, or with traffic also m-lwdf,
+    max-weight or oldest."""
+    reward: str = choice("increment", "paper", "on-time")
+    """Reward: increment (of the summed log averages), paper, or with traffic also on-time."""
+
+    fading: str = choice("phases", "delays", "doppler")
+    """What changes between mega blocks: phases (drawn anew), delays (drawn anew with the phases)
+    or doppler (phases turn as the UEs move)."""
+    speed_kmh: float = real(3.0, 0, 1000)
+    """Speed of every UE, with doppler fading."""
+    report_delay: int = integer(0, 0, 1000)
+    """Mega blocks that pass before the BS has a channel's report."""
+    report_noise: float = real(0.0, 0, 1e6)
+    """Variance of the noise on a report. The receiver's own noise is 1."""
+    sounding: str = choice("all", "in-use")
+    """Which beams are reported: all, or only those that were in-use."""
+    margin_db: float = real(0.0, *MARGIN_LIMITS_DB)
+    """By how much the BS at first takes each UE's signal to be weaker than reported."""
+    margin_step_db: float = real(0.0, 0, 1000)
+    """Step of the outer loop, which moves the margins. 0 holds them still."""
+    target_error_rate: float = real(0.1, 0, 1)
+    """The share of failed streams at which the outer loop rests."""
+    traffic: str = choice("full-buffer", "xr", "ftp")
+    """The UEs' data: full-buffer (endless), xr (video frames) or ftp (files)."""
+    load_mbps: float = real(30.0, 1e-3, 1e5)
+    """Mean traffic of each UE."""
+    frame_rate_hz: float = real(60.0, 0.01, 1e4)
+    """Frames a second, with xr traffic."""
+    file_mbit: float = real(4.0, 1e-5, 1e6)
+    """Size of a file, with ftp traffic."""
+    deadline_ms: float = real(15.0, BLOCK_MS, 1e6)
+    """How long a packet lives, counted in whole mega blocks."""
 
     n_bs_antennas: int = integer(128, 1, 1024)
     """Elements of the BS's half-wavelength linear array."""
@@ -111,6 +148,8 @@ class Config:
     """Mean of the Poisson count of a UE's clusters. A UE has at least one."""
     paths_per_cluster: int = integer(20, 1, 1000)
     """Paths in a cluster."""
+    divide_by_paths: bool = flag(False)
+    """Divide the channel by the square root of paths_per_cluster, as the paper's formula does."""
     bs_angle_spread_deg: float = real(10.2, 0, 360)
     """Mean angle spread of a cluster at the BS."""
     ue_angle_spread_deg: float = real(15.5, 0, 360)
@@ -174,6 +213,74 @@ class Config:
                 f"(chains in use)**4 must be at most {MAX_GREEDY_WORK:.0e}, not {work:.1e}. "
                 "Lower n_rf_chains, or select by coefficient."
             )
+        if self.sounding == "in-use" and not self.report_delay:
+            raise InputError("report_delay must be at least 1 with sounding='in-use', not 0.")
+        self._check_traffic()
+        self._warn_of_idle_fields()
+
+    def _check_traffic(self) -> None:
+        if not self.has_traffic:
+            needy = [f"reward={self.reward!r}"] * (self.reward == "on-time")
+            needy += [f"priority={self.priority!r}"] * (self.priority in QUEUE_PRIORITIES)
+            if needy:
+                raise InputError(
+                    f"{' and '.join(needy)} cannot go with traffic='full-buffer'. Set traffic to "
+                    f"'xr' or 'ftp', or change {'both' if needy[1:] else 'that field'}."
+                )
+        elif self.deadline_ms > BLOCK_MS * self.n_blocks:
+            raise InputError(
+                f"deadline_ms must be at most the drop's {BLOCK_MS * self.n_blocks:g} ms "
+                f"(n_blocks={self.n_blocks}), not {self.deadline_ms:g}."
+            )
+        elif (packets := self.packets_per_block * self.packet_life) > MAX_PACKETS:
+            cause = "frame_rate_hz" if self.traffic == "xr" else "load_mbps / file_mbit"
+            raise InputError(
+                f"A UE may get at most {MAX_PACKETS:,} packets within one deadline, not "
+                f"{packets:,.0f}. Lower {cause} or deadline_ms."
+            )
+
+    def _warn_of_idle_fields(self) -> None:
+        for name, acts, needs in (
+            ("speed_kmh", self.fading == "doppler", "fading='doppler'"),
+            ("target_error_rate", self.margin_step_db > 0, "a margin_step_db above 0"),
+            ("load_mbps", self.has_traffic, "traffic='xr' or 'ftp'"),
+            ("deadline_ms", self.has_traffic, "traffic='xr' or 'ftp'"),
+            ("frame_rate_hz", self.traffic == "xr", "traffic='xr'"),
+            ("file_mbit", self.traffic == "ftp", "traffic='ftp'"),
+        ):
+            if not acts and (value := getattr(self, name)) != getattr(Config, name):
+                warnings.warn(f"{name}={value:g} does nothing without {needs}.", stacklevel=4)
+
+    @property
+    def has_traffic(self) -> bool:
+        """Whether data comes in packets, and can run out."""
+        return self.traffic != "full-buffer"
+
+    @property
+    def has_exact_reports(self) -> bool:
+        """Whether reports are neither late nor noisy."""
+        return not (self.report_delay or self.report_noise)
+
+    @property
+    def knows_truth(self) -> bool:
+        """Whether the BS's belief is the true channel, so that no stream of its choice fails."""
+        return self.has_exact_reports and not (self.margin_db or self.margin_step_db)
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether the cell is the paper's: the BS knows the truth, and data is endless."""
+        return self.knows_truth and not self.has_traffic
+
+    @property
+    def packet_life(self) -> int:
+        """The mega blocks in which a packet can be sent."""
+        return int(self.deadline_ms // BLOCK_MS)
+
+    @property
+    def packets_per_block(self) -> float:
+        """The mean number of packets that reach one UE in a mega block."""
+        per_second = {"xr": self.frame_rate_hz, "ftp": self.load_mbps / self.file_mbit}
+        return per_second.get(self.traffic, 0.0) * BLOCK_MS / 1000
 
     @property
     def n_links(self) -> int:
@@ -200,13 +307,23 @@ class Config:
         """Return a copy with some fields changed."""
         return Config(**self.to_dict() | changes)
 
+    def with_exact_knowledge(self) -> "Config":
+        """Return the same cell and channels, with exact, instant reports and no margins."""
+        return self.replace(**{name: getattr(Config, name) for name in KNOWLEDGE_FIELDS})
+
     def to_dict(self) -> dict[str, Any]:
         """Return every field, ready for JSON. `Config(**fields)` reads it back."""
         return asdict(self)
 
 
 FIELD_NAMES = tuple(item.name for item in fields(Config))
-ENV_OPTIONS = ("config", "channels", "split", "render_mode")
+FADING_FIELDS = ("fading", "speed_kmh", "divide_by_paths")
+KNOWLEDGE_FIELDS = (
+    *("report_delay", "report_noise", "sounding"),
+    *("margin_db", "margin_step_db", "target_error_rate"),
+)
+TRAFFIC_FIELDS = ("traffic", "load_mbps", "frame_rate_hz", "file_mbit", "deadline_ms")
+ENV_OPTIONS = ("task", "config", "channels", "split", "render_mode")
 
 
 def check_names(names: Iterable[str], *others: str) -> None:

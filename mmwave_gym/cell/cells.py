@@ -1,22 +1,26 @@
 """Cells from Python: start a drop, read a mega block, and play an allocation."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mmwave_gym.cell import queues as queued
 from mmwave_gym.cell import step
-from mmwave_gym.cell.state import State
+from mmwave_gym.cell.margins import Margins
+from mmwave_gym.cell.queues import Queues
+from mmwave_gym.cell.reports import Reports
+from mmwave_gym.cell.state import Scratch, State
 from mmwave_gym.compiled.jit import Floats, Ints, bind, row, zeros
 from mmwave_gym.compiled.lanes import LANES, n_groups
 from mmwave_gym.config import Config
 from mmwave_gym.radio.channel_set import ChannelSet
 from mmwave_gym.radio.clustered import ClusteredSource
 from mmwave_gym.radio.source import ChannelSource
-from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed, trusted_block
+from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed, trusted_block, unpack
 from mmwave_gym.scheduling.transmission import check_allocation
-from mmwave_gym.scheduling.workspace import workspace
 
 
 class Cells:
@@ -42,26 +46,67 @@ class Cells:
         for array in self._lasting():
             array[cells] = 0
         self.history.average_rate[cells] = self.config.initial_rate_mbps
+        if (parts := self._parts()) is not None:
+            step.begin_drops(cells, self.seeds, *parts, self.state.backlog)
         self.started[cells] = False  # A draw that fails leaves half a drop behind.
         self._draw(cells)
         self.started[cells] = True
 
     def mega_block(self, cell: int, index: int | None = None) -> MegaBlock:
-        """Return a cell's present mega block, whole. With `index`, it has that block's channel."""
+        """Return a cell's present mega block, whole. With `index`, it has that block's channel.
+
+        Only a cell with no report delay can look ahead so.
+        """
         config, drop, history = self.config, row(self.source.drops, cell), self.history
         index = int(history.index[cell]) if index is None else index
         n_beams = int(drop.n_beams[0])
         channel = zeros(n_groups(config.n_rbls), config.n_links, n_beams, 2, LANES)
-        self._call(step.show_block, cell, index, channel)
+        report = channel if config.knows_truth else zeros(*channel.shape)
+        self._call(step.show_block, cell, index, report, channel)
         gram, weight = drop.gram[:n_beams, :n_beams].copy(), self.state.weight[cell].copy()
+        backlog, given = self.state.backlog[cell].copy(), {}
+        if config.priority != "proportional-fair":
+            given["weight"] = weight[:: config.beam_pairs]
+        if (parts := self._parts()) is not None:
+            reports, margins, queues = parts
+            if not config.knows_truth:
+                given["report"] = unpack(report, config.n_rbls)
+                given["report_age"] = history.index[cell] - reports.held[cell, :n_beams]
+                given["margin_db"] = margins.margin_db[cell].copy()
+            if config.has_traffic:
+                given["backlog_mbit"] = backlog
+                given["waited"] = queues.counts[cell, :, queued.WAITED].copy()
         return trusted_block(
-            Block(channel, gram, drop.beam_of.copy(), drop.ue_of, weight),
+            Block(channel, gram, drop.beam_of.copy(), drop.ue_of, weight, backlog),
             n_rbls=config.n_rbls,
             average_rate=history.average_rate[cell],
             index=index,
             delivered=history.delivered[cell],
             mean_gain=drop.codebook_gain[:, drop.beams[:n_beams]],
+            given=given,
         )
+
+    @cached_property
+    def feedback(self) -> dict[str, NDArray[Any]]:
+        """Views [cells, UEs] of what an env's `info` has beyond the ideal cell's."""
+        found: dict[str, NDArray[Any]] = {}
+        if (parts := self._parts()) is not None:
+            _, margins, queues = parts
+            found["streams"], found["failures"] = margins.streams, margins.failures
+            found["margin_db"] = margins.margin_db
+            if self.config.has_traffic:
+                found["arrived_mbit"] = queues.amounts[..., queued.LAST_FRESH]
+                found["completed"] = queues.counts[..., queued.COMPLETED]
+                found["due"] = queues.counts[..., queued.DUE]
+                found["on_time"] = queues.counts[..., queued.ON_TIME]
+        return found
+
+    def _parts(self) -> tuple[Reports, Margins, Queues] | None:
+        """Return what the ideal cell lacks."""
+        state = self.state
+        if state.reports is None or state.margins is None or state.queues is None:
+            return None
+        return state.reports, state.margins, state.queues
 
     def _call(self, kernel: Callable[..., Any], *arguments: Any) -> None:
         """Run a kernel on the state. Working out its types anew would cost more than it does."""
@@ -74,7 +119,8 @@ class Cells:
 
     def _lasting(self) -> list[NDArray[Any]]:
         """Return what decisions change. All else follows from these and the drop's seed."""
-        return [*self.history, *self.plans]
+        others = [array for part in self._parts() or () for array in part.lasting()]
+        return [*self.history, *self.plans, self.state.backlog, *others]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments, [self.seeds, self.started, *self._lasting()]
@@ -92,6 +138,7 @@ class Cell(Cells):
         super().__init__(config, channels, 1)
         self._arguments = (config, channels)
         self._shown: MegaBlock | None = None
+        self._scratch = Scratch.allocate(config)
 
     def start(self, seed: int) -> None:
         """Begin the drop of a seed."""
@@ -109,9 +156,8 @@ class Cell(Cells):
     def play(self, allocation: Allocation) -> None:
         """Check an allocation of the present mega block, send it, and move on."""
         block = self.block()
-        plan = check_allocation(block, allocation, self.config)
-        streams = workspace(block, len(plan.beams)).streams
-        self._call(step.play_allocation, 0, packed(block), plan, streams)
+        plan, own = check_allocation(block, allocation, self.config)
+        self._call(step.play_allocation, 0, packed(block), plan, own, self._scratch)
         self._shown = None
 
     def credit(self, throughput: Floats) -> None:

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mmwave_gym.cell.fairness import Fairness
+from mmwave_gym.cell.margins import Margins
+from mmwave_gym.cell.queues import Queues
+from mmwave_gym.cell.reports import Reports
 from mmwave_gym.compiled.jit import Floats, Ints, zeros
 from mmwave_gym.compiled.lanes import LANES, n_groups
 from mmwave_gym.config import Config
@@ -39,6 +42,10 @@ class State(NamedTuple):
     fading: Fading
     drops: Drop
     history: History
+    reports: Reports | None  # These three are None in the ideal cell, whose kernels leave them out.
+    margins: Margins | None
+    queues: Queues | None
+    backlog: Floats  # [cells, UEs]: Mbit in the present mega block; no UEs with full buffers
     weight: Floats  # [cells, links]: in the present mega block
     trials: Trial  # its coefficients
     plans: Plan  # what the inner layers last sent
@@ -52,6 +59,10 @@ class State(NamedTuple):
             fading=source.fading,
             drops=source.drops,
             history=History.allocate(config, n_cells),
+            reports=None if config.is_ideal else Reports.allocate(config, n_cells),
+            margins=None if config.is_ideal else Margins.allocate(config, n_cells),
+            queues=None if config.is_ideal else Queues.allocate(config, n_cells),
+            backlog=zeros(n_cells, config.n_ues * config.has_traffic),
             weight=zeros(n_cells, config.n_links),
             trials=Trial.allocate(config.n_rbls, config.n_links, config.n_slots, n_cells),
             plans=Plan.allocate(config.n_rbls, config.n_streams, n_cells),
@@ -63,9 +74,16 @@ class Scratch(NamedTuple):
 
     streams: Streams
     channel: Floats  # [RBL groups, links, slots, 2, LANES]: only the entries that will be read
+    truth: Floats  # the same of the true channel; no groups where the belief is true
+    fetched: Ints  # [links]: 1 where `truth` has the link's row
 
     @classmethod
     def allocate(cls, config: Config) -> "Scratch":
         """Make room for one cell."""
-        channel = zeros(n_groups(config.n_rbls), config.n_links, config.n_slots, 2, LANES)
-        return cls(Streams.allocate(config.n_streams, config.n_links), channel)
+        groups, entries = n_groups(config.n_rbls), (config.n_links, config.n_slots, 2, LANES)
+        return cls(
+            Streams.allocate(config.n_streams, config.n_links, config.n_ues),
+            channel=zeros(groups, *entries),
+            truth=zeros(0 if config.knows_truth else groups, *entries),
+            fetched=zeros(config.n_links, dtype=np.int64),
+        )

@@ -1,37 +1,45 @@
 """One mega block. This is the only code that changes a cell's state.
 
+    true channel → reports → belief → decision → transmission on the true channel → feedback
+
 A cell shows its present mega block, takes a decision, and moves on:
 
                     shows                  takes
     to an agent     show_coefficients      play_beams       ┐
-                                                            ├ end_block
+                                                            ├ take_feedback, end_block
     to a scheduler  show_block             play_allocation  ┘
 
-`state` holds many cells, and `cell` is the number of one.
+`state` holds many cells, and `cell` is the number of one. In the paper's ideal cell the belief is
+the truth, and the lines about reports, margins and queues do nothing.
 """
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mmwave_gym.cell.fairness import geometric_mean, update_averages
+from mmwave_gym.cell.margins import Margins, adapt_margins, set_margin, weaken
+from mmwave_gym.cell.queues import Queues, admit_packets, queue_of, serve_queues
+from mmwave_gym.cell.reports import Reports, add_noise, reported_block, sound_beams
 from mmwave_gym.cell.state import Scratch, State
-from mmwave_gym.compiled.jit import Floats, Ints, inlined, kernel, row
-from mmwave_gym.radio.source import start_block, write_channel
+from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner, kernel, row
+from mmwave_gym.radio.randomness import ARRIVALS, REPORT_NOISE, Key, derive
+from mmwave_gym.radio.source import Fading, write_channel
+from mmwave_gym.scheduling.backlog import carry
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.coefficients import compute_coefficients
 from mmwave_gym.scheduling.inner_layers import run_inner_layers
-from mmwave_gym.scheduling.rates import sum_throughput
-from mmwave_gym.scheduling.rules import INTERFERENCE_AWARE
-from mmwave_gym.scheduling.transmission import send
-from mmwave_gym.scheduling.workspace import Plan, Streams
+from mmwave_gym.scheduling.priority import weight_of
+from mmwave_gym.scheduling.reception import Choices, send, send_as_planned
+from mmwave_gym.scheduling.rules import INTERFERENCE_AWARE, Rules
+from mmwave_gym.scheduling.workspace import Plan
 
 
 @inlined
 def show_coefficients(state: State, cell: int, channel: Floats) -> None:
     """Begin the present mega block: find what each link and beam is worth in it."""
-    drop = row(state.drops, cell)
     weigh_links(state, cell)
-    start_block(state.fading, cell, state.history.index[cell])
-    for link in range(len(drop.beam_of)):
-        slot = drop.beam_of[link]
-        write_channel(state.fading, cell, link, drop.beams[slot], slot, channel)
+    for link, slot in enumerate(state.drops.beam_of[cell]):
+        believe(state, cell, state.history.index[cell], link, slot, channel, channel)
     block = block_of(state, cell, channel)
     compute_coefficients(state.rules.table, block, row(state.trials, cell))
 
@@ -39,28 +47,34 @@ def show_coefficients(state: State, cell: int, channel: Floats) -> None:
 @inlined
 def play_beams(state: State, cell: int, beams: Ints, scratch: Scratch) -> None:
     """Send on an agent's beams: select links, precode and share power by the inner layers."""
-    block, plan = block_of(state, cell, scratch.channel), row(state.plans, cell)
-    fetch_channels(state, cell, beams, scratch.channel)
+    block, plans = block_of(state, cell, scratch.channel), state.plans
+    plan = Plan(beams, plans.links[cell], plans.power[cell], plans.rate[cell], plans.failed[cell])
+    fetch_beliefs(state, cell, beams, scratch.channel)
     run_inner_layers(state.rules, block, row(state.trials, cell), beams, scratch.streams, plan)
-    sum_throughput(plan, len(beams), block.ue_of, state.history.throughput[cell])
+    now = cell, state.history.index[cell], state.drops.beams[cell]
+    meet_truth(state.reports, state.rules, state.fading, now, block, plan, scratch)
+    take_feedback(state, cell, block, plan, scratch.streams.left)
     end_block(state, cell)
 
 
 @kernel
-def show_block(state: State, cell: int, index: int, channel: Floats) -> None:
-    """Write the weights, and mega block `index`'s channel from every beam to every link."""
-    drop = row(state.drops, cell)
+def show_block(state: State, cell: int, index: int, report: Floats, belief: Floats) -> None:
+    """Write the weights, and mega block `index`'s entries from every beam to every link."""
     weigh_links(state, cell)
-    start_block(state.fading, cell, index)
-    for link in range(len(drop.beam_of)):
-        for slot in range(drop.n_beams[0]):
-            write_channel(state.fading, cell, link, drop.beams[slot], slot, channel)
+    for slot in range(state.drops.n_beams[cell, 0]):
+        for link in range(state.weight.shape[1]):
+            believe(state, cell, index, link, slot, report, belief)
 
 
 @kernel
-def play_allocation(state: State, cell: int, block: Block, plan: Plan, streams: Streams) -> None:
+def play_allocation(
+    state: State, cell: int, block: Block, plan: Plan, own: Choices, scratch: Scratch
+) -> None:
     """Send a scheduler's checked allocation of the block that it was shown."""
-    send(state.rules, block, plan, streams, state.history.throughput[cell])
+    now = cell, state.history.index[cell], state.drops.beams[cell]
+    fetch_truth(state.reports, state.fading, now, plan, scratch)
+    send(state.rules, block, scratch.truth, plan, own, scratch.streams)
+    take_feedback(state, cell, block, plan, scratch.streams.left)
     end_block(state, cell)
 
 
@@ -73,8 +87,18 @@ def credit(state: State, cell: int, throughput: Floats) -> None:
 
 
 @inlined
+def take_feedback(state: State, cell: int, block: Block, plan: Plan, left: Floats) -> None:
+    """Learn from a plan that has been sent: its failures, its beams' reports, and what arrived."""
+    index, throughput = state.history.index[cell], state.history.throughput[cell]
+    adapt_margins(state.margins, cell, block.ue_of, plan)
+    sound_beams(state.reports, cell, index, plan.beams)
+    carry(block, plan, left, throughput)
+    serve_queues(state.queues, cell, index, throughput)
+
+
+@inlined
 def end_block(state: State, cell: int) -> None:
-    """Count what each UE got, and go on to the next mega block."""
+    """Count what each UE got, and go on to the next mega block and its packets."""
     history = state.history
     throughput, delivered = history.throughput[cell], history.delivered[cell]
     for ue in range(len(throughput)):
@@ -83,32 +107,113 @@ def end_block(state: State, cell: int) -> None:
     update_averages(state.fairness, throughput, history.average_rate[cell])
     history.index[cell] += 1
     history.gm[cell] = geometric_mean(delivered, history.index[cell])
+    admit_packets(state.queues, cell, history.index[cell], state.backlog[cell])
+
+
+@kernel
+def begin_drops(
+    cells: Ints,
+    seeds: NDArray[np.uint64],
+    reports: Reports,
+    margins: Margins,
+    queues: Queues,
+    backlog: Floats,
+) -> None:
+    """Set what does not start at zero, in cells that are not ideal. `seeds` is for all cells."""
+    for cell in cells:
+        reports.key[cell] = derive(Key(seeds[cell]), REPORT_NOISE)
+        queues.key[cell] = derive(Key(seeds[cell]), ARRIVALS)
+        for ue in range(margins.margin_db.shape[1]):
+            set_margin(margins, cell, ue, margins.first_db)
+        admit_packets(queues, cell, 0, backlog[cell])
 
 
 @inlined
 def weigh_links(state: State, cell: int) -> None:
-    """Give each link the weight 1/R of its UE."""
-    for link in range(state.weight.shape[1]):
-        ue = state.drops.ue_of[cell, link]
-        state.weight[cell, link] = 1 / state.history.average_rate[cell, ue]
+    """Give each link its UE's weight, by the priority."""
+    average_rate, delivered = state.history.average_rate[cell], state.history.delivered[cell]
+    for link, ue in enumerate(state.drops.ue_of[cell]):
+        backlog, waited = queue_of(state.queues, state.backlog[cell], cell, ue)
+        state.weight[cell, link] = weight_of(
+            state.rules.priority, average_rate[ue], delivered[ue], backlog, waited
+        )
 
 
 @inlined
 def block_of(state: State, cell: int, channel: Floats) -> Block:
     """Return the present mega block, as the inner layers read it."""
     drop = row(state.drops, cell)
-    return Block(channel, drop.gram, drop.beam_of, drop.ue_of, state.weight[cell])
+    return Block(
+        channel, drop.gram, drop.beam_of, drop.ue_of, state.weight[cell], state.backlog[cell]
+    )
 
 
 @inlined
-def fetch_channels(state: State, cell: int, beams: Ints, channel: Floats) -> None:
-    """Compute the channel entries that the inner layers can read with these beams, and no more."""
-    drop, all_beams = row(state.drops, cell), state.rules.power == INTERFERENCE_AWARE
-    for link in range(len(drop.beam_of)):
-        own, chosen = drop.beam_of[link], False
+def believe(
+    state: State, cell: int, index: int, link: int, slot: int, report: Floats, belief: Floats
+) -> None:
+    """Write one entry of the reports that the BS holds in mega block `index`, and of its belief."""
+    drops, taken = state.drops, reported_block(state.reports, cell, slot, index)
+    write_channel(state.fading, cell, taken, link, drops.beams[cell, slot], slot, report)
+    add_noise(state.reports, cell, taken, link, slot, report)
+    ue, own_beam = drops.ue_of[cell, link], drops.beam_of[cell, link] == slot
+    weaken(state.margins, cell, ue, own_beam, link, slot, report, belief)
+
+
+@inlined
+def fetch_beliefs(state: State, cell: int, beams: Ints, channel: Floats) -> None:
+    """Compute the entries that the inner layers can read with these beams, and no more."""
+    all_beams = state.rules.power == INTERFERENCE_AWARE
+    for link, own in enumerate(state.drops.beam_of[cell]):
+        chosen = False
         for beam in beams:
             chosen |= beam == own
         if chosen and (state.rules.greedy or state.trials.link_total[cell, link] > 0):
-            for place in range(drop.n_beams[0] if all_beams else len(beams)):
+            for place in range(state.drops.n_beams[cell, 0] if all_beams else len(beams)):
                 slot = place if all_beams else beams[place]
-                write_channel(state.fading, cell, link, drop.beams[slot], slot, channel)
+                believe(state, cell, state.history.index[cell], link, slot, channel, channel)
+
+
+# `now` is a cell, its present mega block, and its slots' places in the codebook.
+
+
+@inner
+def meet_truth(
+    reports: Reports | None,
+    rules: Rules,
+    fading: Fading,
+    now: tuple[int, int, Ints],
+    block: Block,
+    plan: Plan,
+    scratch: Scratch,
+) -> None:
+    """Find which streams of the inner layers' plan fail. None can, where the belief is true."""
+    if reports is None:
+        return
+    if len(scratch.truth):
+        fetch_truth(reports, fading, now, plan, scratch)
+        send_as_planned(rules, block, scratch.truth, plan, scratch.streams)
+
+
+@inner
+def fetch_truth(
+    reports: Reports | None,
+    fading: Fading,
+    now: tuple[int, int, Ints],
+    plan: Plan,
+    scratch: Scratch,
+) -> None:
+    """Compute the true channel from a plan's beams to each link that it serves."""
+    if reports is None:
+        return
+    cell, index, codebook_beams = now
+    if len(scratch.truth):
+        for link in range(len(scratch.fetched)):
+            scratch.fetched[link] = False
+        for rbl in range(len(plan.links)):
+            for link in plan.links[rbl, : len(plan.beams)]:
+                if link >= 0 and not scratch.fetched[link]:
+                    scratch.fetched[link] = True
+                    for slot in plan.beams:
+                        beam = codebook_beams[slot]
+                        write_channel(fading, cell, index, link, beam, slot, scratch.truth)

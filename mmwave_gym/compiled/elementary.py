@@ -3,11 +3,21 @@
 import math
 
 from mmwave_gym.compiled.jit import inner
-from mmwave_gym.compiled.lanes import Lanes, frexp, make_complex, rint, splat, where
+from mmwave_gym.compiled.lanes import (
+    Lanes,
+    frexp,
+    make_complex,
+    maximum,
+    power_of_two,
+    rint,
+    splat,
+    where,
+)
 
 # Taylor coefficients, highest first, for Horner's rule.
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(7, -1, -1))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
+_EXP = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
 _ARTANH = tuple(1 / (2 * k + 1) for k in range(7, -1, -1))
 
 
@@ -38,3 +48,11 @@ def log(value: Lanes) -> Lanes:
     mantissa = where(low, 2.0 * mantissa, mantissa)
     z = (mantissa - 1.0) / (mantissa + 1.0)
     return 2.0 * z * polynomial(_ARTANH, z * z) + where(low, exponent - 1.0, exponent) * math.log(2)
+
+
+@inner
+def exp(value: Lanes) -> Lanes:
+    """Return e**value, to about 1e-13, for values up to 700. Those under -700 count as -700."""
+    value = maximum(value, -700.0)
+    doublings = rint(value * (1 / math.log(2)))
+    return polynomial(_EXP, value - doublings * math.log(2)) * power_of_two(doublings)

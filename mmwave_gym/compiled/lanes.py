@@ -15,6 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 LANES = 8
+SPLITMIX_STEP = 0x9E3779B97F4A7C15
+SPLITMIX_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 Lanes: TypeAlias = Any
 
 
@@ -128,3 +130,16 @@ def frexp(value: Lanes) -> tuple[Lanes, Lanes]:
     """Split positive, normal numbers into m in [0.5, 1) and e, with value = m * 2**e."""
     mantissa, exponent = np.frexp(value)
     return mantissa, exponent.astype(float)
+
+
+def power_of_two(exponent: Lanes) -> Lanes:
+    """Return 2**exponent, for whole numbers from -1022 to 1023."""
+    return 2.0**exponent
+
+
+def uniforms(key: np.uint64, first: int) -> Lanes:
+    """Return `randomness.uniform(key, child)` for the children from `first` on."""
+    z = key + np.arange(first + 1, first + 1 + LANES, dtype=np.uint64) * np.uint64(SPLITMIX_STEP)
+    for shift, factor in SPLITMIX_ROUNDS:
+        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+    return ((z >> np.uint64(12)) + 0.5) * 2.0**-52

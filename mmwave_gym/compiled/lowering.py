@@ -16,7 +16,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
 from mmwave_gym.compiled import lanes
-from mmwave_gym.compiled.lanes import LANES
+from mmwave_gym.compiled.lanes import LANES, SPLITMIX_ROUNDS, SPLITMIX_STEP
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(64), LANES)
@@ -188,14 +188,32 @@ def _look_up(builder: Any, table: Any, index: Parts) -> Parts:
     return [out]
 
 
-def _frexp(builder: Any, value: Parts) -> Parts:
-    def word(number: int) -> Any:
-        return _WORDS([number] * LANES)
+def _word(number: int) -> Any:
+    return _WORDS([number % 2**64] * LANES)
 
+
+def _frexp(builder: Any, value: Parts) -> Parts:
     bits = builder.bitcast(value[0], _WORDS)
-    mantissa = builder.or_(builder.and_(bits, word(2**52 - 1)), word(1022 << 52))
-    exponent = builder.sub(builder.lshr(bits, word(52)), word(1022))
+    mantissa = builder.or_(builder.and_(bits, _word(2**52 - 1)), _word(1022 << 52))
+    exponent = builder.sub(builder.lshr(bits, _word(52)), _word(1022))
     return [builder.bitcast(mantissa, _VECTOR), builder.sitofp(exponent, _VECTOR)]
+
+
+def _power_of_two(builder: Any, exponent: Parts) -> Parts:
+    # Added to 2**52, a whole number lands in the lowest bits, which spares a slow conversion.
+    biased = builder.fadd(exponent[0], _VECTOR([2.0**52 + 1023] * LANES))
+    return [builder.bitcast(builder.shl(builder.bitcast(biased, _WORDS), _word(52)), _VECTOR)]
+
+
+def _uniforms(builder: Any, key: Any, first: Any) -> Parts:
+    start = builder.add(key, builder.mul(first, first.type(SPLITMIX_STEP)))
+    z = _shuffle(builder, builder.insert_element(_word(0), start, _INDEX(0)), [0] * LANES)
+    z = builder.add(z, _WORDS([(lane + 1) * SPLITMIX_STEP % 2**64 for lane in range(LANES)]))
+    for shift, factor in SPLITMIX_ROUNDS:
+        z = builder.mul(builder.xor(z, builder.lshr(z, _word(shift))), _word(factor))
+    # The top 52 bits, as the mantissa of a number from 1 to 2.
+    above_one = builder.bitcast(builder.or_(builder.lshr(z, _word(12)), _word(1023 << 52)), _VECTOR)
+    return [builder.fsub(above_one, _VECTOR([1 - 2.0**-53] * LANES))]
 
 
 def _any_lane(builder: Any, mask: Parts) -> Parts:
@@ -250,3 +268,5 @@ _define(lanes.abs2, REAL, lambda ir_, a: [_call(ir_, "fmuladd", a[0], a[0], ir_.
 _define(lanes.sqrt, REAL, lambda ir_, a: [_call(ir_, "sqrt", a[0])])
 _define(lanes.rint, REAL, lambda ir_, a: [_call(ir_, "rint", a[0])])
 _define(lanes.frexp, types.UniTuple(REAL, 2), _frexp)
+_define(lanes.power_of_two, REAL, _power_of_two)
+_define(lanes.uniforms, REAL, _uniforms, indices=slice(None))

@@ -83,12 +83,14 @@ class Actions(NamedTuple):
 
 
 @inner
-def choose_beams(actions: Actions, cell: int, n_beams: int, rows: Singles, beams: Ints) -> None:
-    """Write a cell's beam set. `rows` is the observation that its action answers."""
+def choose_beams(
+    actions: Actions, cell: int, n_beams: int, seen: Singles, n_columns: int, beams: Ints
+) -> None:
+    """Write a cell's beam set. `seen` is the observation that its action answers."""
     scores = actions.scores[cell]
     if len(actions.beam_sets):
         for slot in range(len(scores)):
-            scores[slot] = rows[slot, RELATIVE_COEFFICIENT]
+            scores[slot] = seen[slot * (n_columns + len(scores)) + RELATIVE_COEFFICIENT]
         top_beams(scores, actions.shortlist[cell])
         # Named slots score 1 and the rest tie, so the lowest of those replace any empty ones.
         for slot in range(len(scores)):

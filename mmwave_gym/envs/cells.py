@@ -14,9 +14,9 @@ from mmwave_gym.cell.state import Scratch
 from mmwave_gym.compiled.jit import Ints, bind
 from mmwave_gym.config import Config
 from mmwave_gym.envs.actions import Actions
-from mmwave_gym.envs.observation import Views
 from mmwave_gym.envs.reward import Rewards
 from mmwave_gym.envs.step import take_turns
+from mmwave_gym.envs.views import Views
 from mmwave_gym.radio.channel_set import ChannelSet
 
 _NOBODY = np.zeros(0, np.int64)
@@ -53,7 +53,7 @@ class AgentCells(Cells):
         self._arguments = (config, channels, n_cells, discrete, n_threads)
         self.actions = Actions.allocate(config, n_cells, discrete)
         self.rewards, views = Rewards.allocate(config, n_cells), Views.allocate(config, n_cells)
-        self.observations = views.rows.reshape(n_cells, -1)
+        self.observations = views.flat
         self._per_thread = [
             (self.state, self.actions, self.rewards, views, Scratch.allocate(config))
             for _ in range(n_threads)

@@ -7,20 +7,15 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
-from mmwave_gym.cell.state import State
 from mmwave_gym.checks import InputError
-from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner, row, zeros
-from mmwave_gym.compiled.lanes import abs2, lane_sum, load_complex, splat
 from mmwave_gym.config import Config
-from mmwave_gym.radio.alignment import Drop
-from mmwave_gym.radio.mcs import mcs_rate
 
 Singles = NDArray[np.float32]
 LIMIT = 5.0
 
 
-class Observation(NamedTuple):
-    """An observation's parts. Each is [..., slots], but `leakage` is [..., slots, slots].
+class Columns(NamedTuple):
+    """What all layouts have. Each is [..., slots], but `leakage` is [..., slots, slots].
 
     Those from `rate_alone` on are about the slot's leading link: the one whose coefficient, summed
     over RBLs, is highest. R is its UE's average rate in Mbit/s. An empty slot is all zeros, and
@@ -51,13 +46,84 @@ class Observation(NamedTuple):
     leakage: Any
 
 
-N_FEATURES = len(Observation._fields) - 1
-RELATIVE_COEFFICIENT = Observation._fields.index("relative_coefficient")
+class Observation(Columns):
+    """An observation's parts: the tuple of `Columns`, and those of the wide layout as attributes.
+
+    The ideal cell does not show these, and they are zeros there. Each is [..., slots], but the last
+    two are [...]. Those from `margin` to `waited` are about the slot's leading link.
+
+    Attributes:
+        report_age: ln(1 + the mega blocks since the beam's report was taken) / 2.
+        chosen_last: 1 if the beam was chosen in the last mega block.
+        margin: Its UE's margin in dB, over 10.
+        failures: The share of its UE's streams that failed: a moving average over the mega blocks
+            in which it had any, with a weight of 0.3 on the latest.
+        mean_snr: ln(1 + its long-term SNR) / 5, which no report's age or noise affects.
+        backlog: ln(1 + 4·the mega blocks that its UE's backlog would take, served alone) / 2.
+        waited: The mega blocks that its UE has waited, over a packet's life.
+        beam_backlog: ln(1 + the backlog of all the beam's links in Mbit / 0.25) / 2.
+        busy: The share of UEs with packets. Like the three above, it is 0 with full buffers.
+        cell_failures: The share of the last mega block's streams that failed.
+    """
+
+    more: dict[str, Any] | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in WIDE_COLUMNS + CELL_COLUMNS:
+            raise AttributeError(f"An observation has no part {name!r}.")
+        if self.more is not None:
+            return self.more[name]
+        return 0 * (self.in_use if name in WIDE_COLUMNS else self.in_use[..., 0])
+
+
+N_FEATURES = len(Columns._fields) - 1
+RELATIVE_COEFFICIENT = Columns._fields.index("relative_coefficient")
+WIDE_COLUMNS = (
+    *("report_age", "chosen_last", "margin", "failures"),
+    *("mean_snr", "backlog", "waited", "beam_backlog"),
+)
+CELL_COLUMNS = ("busy", "cell_failures")
+
+
+class Layout(NamedTuple):
+    """A row of columns and leakage for each slot, and in the wide layout two more numbers.
+
+    No size fits both layouts: that would take two squares that differ by 46.
+    """
+
+    n_slots: int
+    wide: bool
+
+    @classmethod
+    def of(cls, config: Config) -> "Layout":
+        """Return the layout of a cell."""
+        return cls(config.n_slots, not config.is_ideal)
+
+    @classmethod
+    def of_size(cls, size: int) -> "Layout | None":
+        """Return the layout with so many entries, if there is one."""
+        for wide in (False, True):
+            empty = cls(0, wide)
+            half = empty.n_columns // 2
+            layout = cls(math.isqrt(max(size - empty.size, 0) + half**2) - half, wide)
+            if layout.n_slots and layout.size == size:
+                return layout
+        return None
+
+    @property
+    def n_columns(self) -> int:
+        """The columns before a row's leakage."""
+        return N_FEATURES + self.wide * len(WIDE_COLUMNS)
+
+    @property
+    def size(self) -> int:
+        """The entries of an observation."""
+        return self.n_slots * (self.n_columns + self.n_slots) + self.wide * len(CELL_COLUMNS)
 
 
 def observation_space(config: Config) -> Box:
     """Return the space of one cell's observations."""
-    return Box(-LIMIT, LIMIT, (config.n_slots * (N_FEATURES + config.n_slots),), np.float32)
+    return Box(-LIMIT, LIMIT, (Layout.of(config).size,), np.float32)
 
 
 def split_observation(observation: Any) -> Observation:
@@ -65,97 +131,16 @@ def split_observation(observation: Any) -> Observation:
     if not hasattr(observation, "reshape"):
         observation = np.asarray(observation)
     *batch, size = observation.shape or (0,)
-    n_slots = math.isqrt(size + N_FEATURES**2 // 4) - N_FEATURES // 2
-    if n_slots < 1 or n_slots * (N_FEATURES + n_slots) != size:
+    if (layout := Layout.of_size(size)) is None:
         raise InputError(
-            f"observation must have slots * ({N_FEATURES} + slots) entries on its last axis, "
-            f"not {size}."
+            f"observation must have slots * ({N_FEATURES} + slots) entries on its last axis, or "
+            f"slots * (16 + slots) + 2, not {size}."
         )
-    rows = observation.reshape(*batch, n_slots, N_FEATURES + n_slots)
-    return Observation._make([*(rows[..., i] for i in range(N_FEATURES)), rows[..., N_FEATURES:]])
-
-
-class Views(NamedTuple):
-    """What each cell's agent sees."""
-
-    n_rbls: int
-    n_blocks: int
-    rows: Singles  # [cells, slots, features + slots]: the observation
-    leakage: Singles  # [cells, links, slots]: each link's row, which lasts for the drop
-    leader: Ints  # [cells, slots]
-
-    @classmethod
-    def allocate(cls, config: Config, n_cells: int) -> "Views":
-        """Make room for many cells."""
-        slots = config.n_slots
-        return cls(
-            config.n_rbls,
-            config.n_blocks,
-            rows=zeros(n_cells, slots, N_FEATURES + slots, dtype=np.float32),
-            leakage=zeros(n_cells, config.n_links, slots, dtype=np.float32),
-            leader=zeros(n_cells, slots, dtype=np.int64),
-        )
-
-
-@inner
-def _clip(value: float) -> float:
-    return min(max(value, -LIMIT), LIMIT)
-
-
-@inner
-def scale_leakage(drop: Drop, leakage: Singles) -> None:
-    """Write every link's leakage row [links, slots], once for a drop."""
-    for link in range(leakage.shape[0]):
-        for slot in range(leakage.shape[1]):
-            leakage[link, slot] = 0.0
-            if slot < drop.n_beams[0] and slot != drop.beam_of[link]:
-                gain = drop.codebook_gain[link, drop.beams[slot]]
-                leakage[link, slot] = _clip(math.log(1 + gain) / 5)
-
-
-@inner
-def find_leaders(beam_of: Ints, link_total: Floats, leader: Ints) -> None:
-    """Write each slot's leading link, or -1 for an empty slot."""
-    for slot in range(len(leader)):
-        leader[slot] = -1
-    for link in range(len(beam_of)):
-        present = leader[beam_of[link]]
-        if present < 0 or link_total[link] > link_total[present]:
-            leader[beam_of[link]] = link
-
-
-@inlined
-def observe(state: State, cell: int, channel: Floats, views: Views) -> None:
-    """Write a cell's observation, after `show_coefficients`."""
-    drop, trial, history = row(state.drops, cell), row(state.trials, cell), state.history
-    rows, leader, index = views.rows[cell], views.leader[cell], history.index[cell]
-    find_leaders(drop.beam_of, trial.link_total, leader)
-    largest = 1e-300
-    for total in trial.beam_total:
-        largest = max(largest, total)
-    for slot in range(len(rows)):
-        link = leader[slot]
-        if link < 0:
-            for column in range(rows.shape[1]):
-                rows[slot, column] = 0.0
-            continue
-        ue = drop.ue_of[link]
-        mean_rate = (history.delivered[cell, ue] + state.fairness.initial_rate) / (index + 1)
-        snr, rate, inverse = splat(0.0), splat(0.0), 1 / history.average_rate[cell, ue]
-        for group in range(len(channel)):
-            gain = abs2(load_complex(channel, group, link, slot))
-            snr, rate = snr + gain, rate + mcs_rate(state.rules.table, gain)
-        features = (
-            1.0,
-            math.log(1 + trial.beam_total[slot]) / 2,
-            trial.beam_total[slot] / largest,
-            index / views.n_blocks,
-            math.log(1 + lane_sum(rate) * inverse) / 2,
-            -math.log(50 * inverse) / 2,
-            math.log(1 + lane_sum(snr) / views.n_rbls) / 5,
-            -math.log(inverse * mean_rate),
-        )
-        for column in range(N_FEATURES):
-            rows[slot, column] = _clip(features[column])
-        for other in range(len(rows)):
-            rows[slot, N_FEATURES + other] = views.leakage[cell, link, other]
+    n_slots, n_columns = layout.n_slots, layout.n_columns
+    end = n_slots * (n_columns + n_slots)
+    rows = observation[..., :end].reshape(*batch, n_slots, n_columns + n_slots)
+    seen = Observation._make([*(rows[..., i] for i in range(N_FEATURES)), rows[..., n_columns:]])
+    if layout.wide:
+        seen.more = {name: rows[..., i] for i, name in enumerate(WIDE_COLUMNS, N_FEATURES)}
+        seen.more |= {name: observation[..., i] for i, name in enumerate(CELL_COLUMNS, end)}
+    return seen

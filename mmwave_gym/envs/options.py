@@ -1,5 +1,6 @@
 """An env's options: from keyword arguments to its Config and channels, and those of `reset`."""
 
+import warnings
 from collections.abc import Mapping
 from enum import Enum
 from os import PathLike, fspath
@@ -9,18 +10,34 @@ import numpy as np
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
-from mmwave_gym.config import ENV_OPTIONS, FIELD_NAMES, Config, check_config, check_names
+from mmwave_gym.config import (
+    ENV_OPTIONS,
+    FADING_FIELDS,
+    FIELD_NAMES,
+    KNOWLEDGE_FIELDS,
+    TRAFFIC_FIELDS,
+    Config,
+    check_config,
+    check_names,
+)
 from mmwave_gym.radio.channel_set import ChannelSet, open_channels
+from mmwave_gym.tasks import task_fields
 
 Channels: TypeAlias = ChannelSet | str | PathLike[str] | None
 ConfigLike: TypeAlias = Config | Mapping[str, Any] | None
 
 
 def resolve_options(
-    config: ConfigLike, channels: Channels, split: str | None, fields: dict[str, Any]
+    config: ConfigLike,
+    channels: Channels,
+    split: str | None,
+    fields: dict[str, Any],
+    task: str | None = None,
 ) -> tuple[Config, ChannelSet | None]:
     """Return the Config, with `fields` on top, and the part of `channels` to draw drops from."""
-    if isinstance(config, Mapping):  # What it leaves out is then up to the channels.
+    if task is not None and config is not None and holds_every_field(config):
+        _check_has_task(config, task)
+    if isinstance(config, Mapping):  # What it leaves out is then up to the task and the channels.
         check_names(config)
         fields = {**config, **fields}
         config = None
@@ -29,9 +46,39 @@ def resolve_options(
     if channels is None:
         if split is not None:
             raise InputError(f"split={split!r} needs channels=. Built-in drops differ by seed.")
-        return config or Config(**fields), None
+        return config or Config(**task_on(task, None) | fields), None
     opened = open_channels(channels)
-    return config or opened.config(**fields), opened.part(split)
+    return config or opened.config(**task_on(task, opened) | fields), opened.part(split)
+
+
+def task_on(task: str | None, channels: ChannelSet | None) -> dict[str, Any]:
+    """Return a task's fields. Imported channels take the place of its fading, and of its UEs."""
+    fields = {} if task is None else task_fields(task)
+    if channels is None:
+        return fields
+    n_ues = channels.config().n_ues
+    if (wanted := fields.pop("n_ues", n_ues)) != n_ues:
+        warnings.warn(
+            f"The task {task} has {wanted} UEs, but will use these channels' {n_ues}.",
+            stacklevel=2,
+        )
+    return {name: value for name, value in fields.items() if name not in FADING_FIELDS}
+
+
+def holds_every_field(config: ConfigLike) -> bool:
+    """Tell a whole config, as any release saves one, from a few fields."""
+    later = {"priority", *FADING_FIELDS, *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS}
+    return not isinstance(config, Mapping) or set(FIELD_NAMES) - later <= set(config)
+
+
+def _check_has_task(config: ConfigLike, task: str) -> None:
+    whole = Config(**config) if isinstance(config, Mapping) else check_config(config)
+    for name, value in task_fields(task).items():
+        if getattr(whole, name) != value:
+            raise InputError(
+                f"config holds every field, so it would erase the task {task}: its {name} is "
+                f"{getattr(whole, name)!r}, not {value!r}. Give only the fields to change."
+            )
 
 
 def plain(value: Any) -> Any:

@@ -101,14 +101,19 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
 
     Observation: a float32 `Box`, with a row for each slot. `split_observation` names its parts.
 
-    Reward: the rise in the sum over UEs of the log of their average rates.
+    Reward: the rise in the sum over UEs of the log of their average rates, or with
+    `reward="on-time"` the number of packets completed.
 
     Episode: one drop, truncated after `n_blocks` steps and never terminated. `reset(seed=s)` gives
     the drop that an evaluation calls s, and `reset()` gives a random training drop.
 
     Info: `throughput` [UEs] of the step and `gm_mbps` of the episode so far, both in Mbit/s.
+    Beyond the ideal cell it also has, each [UEs], the step's `streams` and `failures`, and
+    `margin_db` after it. Traffic adds the step's `arrived_mbit` and `completed` packets, and the
+    episode's packets so far that are `due`, and were `on_time`.
 
     Args:
+        task: One of `TASKS`, whose fields the others go on top of. A task's id passes it.
         config: The cell, as a `Config` or a dict of its fields. Without it, the default one.
         channels: A `ChannelSet` or the path of one, in place of the built-in channel model.
         split: Which of its drops to use: "train", "validation", "test" or "all". Without it, the
@@ -120,6 +125,7 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
     def __init__(
         self,
         *,
+        task: str | None = None,
         config: ConfigLike = None,
         channels: Channels = None,
         split: str | None = None,
@@ -127,7 +133,7 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
         **fields: Any,
     ) -> None:
         check_names(fields, *ENV_OPTIONS)
-        config, channels = resolve_options(config, channels, split, fields)
+        config, channels = resolve_options(config, channels, split, fields, task)
         self._build(AgentCells(config, channels, 1, self._discrete), render_mode)
         self.observation_space: gymnasium.Space[Any] = observation_space(config)
         self.action_space = self._cells.actions.space()
@@ -177,6 +183,8 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
             self.render()
         history = self._cells.history
         info = {"throughput": history.throughput[0].copy(), "gm_mbps": history.gm.item()}
+        for name, values in self._cells.feedback.items():
+            info[name] = values[0].copy()
         return self._cells.observations[0].copy(), info
 
 

@@ -4,8 +4,8 @@ from mmwave_gym.cell.state import Scratch, State
 from mmwave_gym.cell.step import play_beams, show_coefficients
 from mmwave_gym.compiled.jit import Ints, kernel, row
 from mmwave_gym.envs.actions import Actions, choose_beams
-from mmwave_gym.envs.observation import Views, observe, scale_leakage
 from mmwave_gym.envs.reward import Rewards, compute_reward
+from mmwave_gym.envs.views import Views, observe, scale_leakage
 
 
 @kernel
@@ -29,9 +29,9 @@ def take_turns(
             cell = acting[turn]
             n_beams = state.drops.n_beams[cell, 0]
             beams = state.plans.beams[cell][:n_beams]
-            choose_beams(actions, cell, n_beams, views.rows[cell], beams)
+            choose_beams(actions, cell, n_beams, views.flat[cell], views.n_columns, beams)
             play_beams(state, cell, beams, scratch)
-            compute_reward(rewards, state.history, cell)
+            compute_reward(rewards, state.history, state.queues, cell)
         else:
             cell = starting[turn - len(acting)]
         show_coefficients(state, cell, scratch.channel)

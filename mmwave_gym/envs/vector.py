@@ -45,6 +45,7 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
         n_threads: int = 1,
+        task: str | None = None,
         config: ConfigLike = None,
         channels: Channels = None,
         split: str | None = None,
@@ -55,7 +56,7 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
         n_threads = min(checks.integer("n_threads", n_threads, 1, 1024), self.num_envs)
         self._mode = _autoreset_mode(autoreset_mode)
-        config, channels = resolve_options(config, channels, split, fields)
+        config, channels = resolve_options(config, channels, split, fields, task)
         self._length = config.n_blocks
         if max_episode_steps is not None:
             limit = checks.integer("max_episode_steps", max_episode_steps, 1, 2**63 - 1)
@@ -164,12 +165,15 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
 
     def _info(self, mask: Mask) -> dict[str, Any]:
         history = self._cells.history
-        return {
+        info = {
             "throughput": history.throughput * mask[:, None],
             "_throughput": mask.copy(),
             "gm_mbps": history.gm * mask,
             "_gm_mbps": mask.copy(),
         }
+        for name, values in self._cells.feedback.items():
+            info[name], info[f"_{name}"] = values * mask[:, None], mask.copy()
+        return info
 
     def _final(self, ended: Mask) -> dict[str, Any]:
         observations = np.full(self.num_envs, None, object)

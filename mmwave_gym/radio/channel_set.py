@@ -12,7 +12,14 @@ import numpy as np
 from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.compiled.jit import Ints
-from mmwave_gym.config import FIELD_NAMES, Config, check_config
+from mmwave_gym.config import (
+    FADING_FIELDS,
+    FIELD_NAMES,
+    KNOWLEDGE_FIELDS,
+    TRAFFIC_FIELDS,
+    Config,
+    check_config,
+)
 from mmwave_gym.radio.recorded import RecordedSource, Recording
 from mmwave_gym.radio.source import ChannelSource
 
@@ -25,7 +32,7 @@ FREE_FIELDS = frozenset(
     {
         *("n_rf_chains", "n_blocks", "window", "precoder", "user_selection", "power", "reward"),
         *("initial_rate_mbps", "min_rate_mbps", "mcs_efficiencies", "mcs_thresholds_db"),
-        *("tight_curve", "upper_curve"),
+        *("tight_curve", "upper_curve", "priority", *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS),
     }
 )
 _ENTRIES = ("config", "split", "static", "linear", "bs_codebook", *Recording._fields)
@@ -133,6 +140,7 @@ class ChannelSet:
         return RecordedSource(config, n_cells, recording, self._codebook, self._linear)
 
     def _fitting(self, config: Config) -> Config:
+        check_no_fading(config)
         for name in FIELD_NAMES:
             ours, theirs = getattr(self._config, name), getattr(config, name)
             if name not in FREE_FIELDS and ours != theirs:
@@ -167,6 +175,16 @@ def open_channels(channels: ChannelSet | str | PathLike[str]) -> ChannelSet:
     if isinstance(channels, ChannelSet):
         return channels
     return ChannelSet.load(_path("channels", channels, "a ChannelSet from import_channels, or "))
+
+
+def check_no_fading(config: Config) -> None:
+    """Refuse the fields of the built-in fading, which imported channels would ignore."""
+    for name in FADING_FIELDS:
+        if (value := getattr(config, name)) != getattr(Config, name):
+            raise InputError(
+                f"{name} cannot be {value!r} with imported channels, which bring their own fading. "
+                "Leave it out. A task's id or name gives its other fields."
+            )
 
 
 def check_pairs(name: str, pairs: Ints, config: Config) -> None:

@@ -7,18 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmwave_gym.checks import InputError
-from mmwave_gym.compiled.elementary import phasor
 from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner, kernel, row, zeros
 from mmwave_gym.compiled.lanes import (
     LANES,
     abs2,
     conj,
-    lane,
     lane_sum,
-    load,
     load_complex,
     n_groups,
-    real_part,
     splat,
     sqrt,
     store,
@@ -32,7 +28,8 @@ from mmwave_gym.radio.codebook import (
     project,
     sector_codebook,
 )
-from mmwave_gym.radio.fading import PathFading, load_bundle
+from mmwave_gym.radio.delays import DelayFading, draw_delays
+from mmwave_gym.radio.fading import Band, PathFading, load_bundle, path_turns, set_delays
 from mmwave_gym.radio.mcs import McsTable
 from mmwave_gym.radio.paths import (
     PHASES,
@@ -42,8 +39,7 @@ from mmwave_gym.radio.paths import (
     draw_distance,
     draw_paths,
 )
-from mmwave_gym.radio.randomness import Key, derive
-from mmwave_gym.radio.source import start_block
+from mmwave_gym.radio.randomness import CHANNELS, Key, derive
 
 MAX_ATTEMPTS = 1000
 _DRAWN, _UNCOVERED, _OUT_OF_ROOM = range(3)
@@ -56,9 +52,7 @@ class Radio(NamedTuple):
     ue: FoldedCodebook
     gram: Complexes  # [BS beams, BS beams]
     least_snr: float  # the mean SNR that counts as coverage
-    centre_ghz: float  # of the first group of RBLs
-    spacing_ghz: float
-    offsets_ghz: Floats  # [LANES]: the RBLs of a group, from its centre
+    band: Band
 
 
 class Scratch(NamedTuple):
@@ -75,21 +69,24 @@ class ClusteredSource:
     def __init__(self, config: Config, n_cells: int) -> None:
         self.config = config
         self.linear_codebook = sector_codebook(config.n_bs_antennas, config.n_bs_beams)
-        spacing = config.rbl_spacing_mhz / 1000
         self._model = PathModel.of(config)
         self._radio = Radio(
             bs=FoldedCodebook.of(self.linear_codebook),
             ue=FoldedCodebook.of(sector_codebook(config.n_ue_antennas, config.n_ue_beams)),
             gram=gram_matrix(self.linear_codebook),
             least_snr=float(McsTable.of(config).thresholds[0]) if config.require_coverage else 0.0,
-            centre_ghz=config.carrier_ghz + (LANES - 1 - config.n_rbls) * spacing / 2,
-            spacing_ghz=spacing,
-            offsets_ghz=spacing * (np.arange(LANES) - (LANES - 1) / 2),
+            band=Band.of(config),
         )
         n_bundles = self._room(config.n_ues)
         self.drops = Drop.allocate(config, n_cells)
-        self.fading = PathFading.allocate(config, n_cells, n_bundles, self._room(1))
         self.paths = Paths(*zeros(len(Paths._fields), n_cells, n_bundles * LANES))
+        self._n_clusters = zeros(n_cells, config.n_ues, dtype=np.int64)
+        self._phases = phases = PathFading.allocate(config, n_cells, n_bundles, self._room(1))
+        self.fading: PathFading | DelayFading = phases
+        if config.fading == "delays":
+            self.fading = DelayFading.around(
+                phases, self._model, self._radio.band, self._n_clusters
+            )
 
     def _room(self, n_ues: int) -> int:
         """Return a count of bundles that `n_ues` exceed with a chance below 1e-17."""
@@ -105,9 +102,8 @@ class ClusteredSource:
             at_ue=zeros(config.n_ue_beams, self._room(1), 2, LANES),
             mean_snr=zeros(config.n_bs_beams, config.n_ue_beams),
         )
-        status = draw_drops(
-            self._model, self._radio, cells, seeds, self.paths, self.drops, self.fading, scratch
-        )
+        written = self.paths, self._n_clusters, self.drops, self._phases
+        status = draw_drops(self._model, self._radio, cells, seeds, *written, scratch)
         if status == _UNCOVERED:
             raise InputError(
                 f"The cell covers almost nobody: {MAX_ATTEMPTS:,} UEs in a row had a mean SNR "
@@ -118,20 +114,29 @@ class ClusteredSource:
         if status == _OUT_OF_ROOM:
             raise RuntimeError("A drop has more clusters than there is room for.")
 
+    def paths_in_block(self, cell: int, index: int) -> tuple[Paths, Floats]:
+        """Return a cell's paths in one mega block, and their phases [paths] in turns."""
+        paths, turns = row(self.paths, cell), zeros(*self._phases.spin.shape[1:])
+        write_turns(self._phases, cell, index, turns)
+        if isinstance(self.fading, DelayFading):
+            write_delays(self.fading, cell, index)
+            power, delay_ns = paths.power * self.fading.share[cell], self.fading.delay_ns[cell]
+            paths = paths._replace(power=power, delay_ns=delay_ns.copy())
+        return paths, turns.ravel()
+
     def channel_matrices(self, cell: int, index: int) -> Complexes:
         """Return a mega block's full matrices [UEs, RBLs, UE antennas, BS antennas], as SNRs.
 
         No step needs them: they are for export to other tools.
         """
-        config, paths = self.config, row(self.paths, cell)
-        write_phases(self.fading, cell, index)
-        rbls_ghz = config.carrier_ghz + self._radio.spacing_ghz * (
+        config, (paths, phases) = self.config, self.paths_in_block(cell, index)
+        rbls_ghz = config.carrier_ghz + self._radio.band.spacing * (
             np.arange(config.n_rbls) - config.n_rbls / 2
         )
-        ends = self.fading.first_bundle[cell] * LANES
+        ends = self._phases.first_bundle[cell] * LANES
         matrices = []
         for own in map(slice, ends[:-1], ends[1:]):
-            turns = self.fading.turns[cell, own] - np.outer(rbls_ghz, paths.delay_ns[own])
+            turns = phases[own] - np.outer(rbls_ghz, paths.delay_ns[own])
             amplitude = np.sqrt(paths.power[own]) * np.exp(2j * np.pi * turns)
             arrival = array_response(paths.ue_sine[own], config.n_ue_antennas)
             departure = array_response(paths.bs_sine[own], config.n_bs_antennas)
@@ -171,15 +176,14 @@ def prepare_fading(
     """Compute the factors of a UE's channel that no mega block changes."""
     first = fading.first_bundle[cell, ue]
     for bundle in range(first, fading.first_bundle[cell, ue + 1]):
-        lead = -1.0 * load_bundle(paths.delay_ns, bundle)
-        amplitude = sqrt(load_bundle(paths.power, bundle)) * phasor(lead * radio.centre_ghz)
+        ramp, stride = fading.ramp[cell, bundle], fading.stride[cell, bundle]
+        delayed = set_delays(radio.band, load_bundle(paths.delay_ns, bundle), ramp, stride)
+        amplitude = sqrt(load_bundle(paths.power, bundle)) * delayed
         for pair in range(len(pairs)):
             received = conj(load_complex(scratch.at_ue, pairs[pair, 1], bundle - first))
             store(fading.at_ue, cell, bundle, pair, amplitude * received)
-        store(fading.stride, cell, bundle, phasor(lead * (LANES * radio.spacing_ghz)))
-        for path in range(LANES):
-            ramp = phasor(lane(lead, path) * load(radio.offsets_ghz))
-            store(fading.ramp, cell, bundle, path, real_part(ramp * (1 - 1j)))
+        store(fading.spin, cell, bundle, load_bundle(paths.spin, bundle))
+    fading.phased_for[cell, ue] = -1
 
 
 @inner
@@ -205,6 +209,7 @@ def draw_drops(
     cells: Ints,
     seeds: NDArray[np.uint64],
     all_paths: Paths,
+    n_clusters: Ints,
     drops: Drop,
     fading: PathFading,
     scratch: Scratch,
@@ -212,14 +217,15 @@ def draw_drops(
     """Draw and align the UEs of each cell, again where one is out of coverage."""
     n_pairs = fading.at_ue.shape[2]
     for place in range(len(cells)):
-        cell, drop_key = cells[place], derive(Key(seeds[place]), 0)
+        cell, drop_key = cells[place], derive(Key(seeds[place]), CHANNELS)
         paths, drop = row(all_paths, cell), row(drops, cell)
         for ue in range(len(drop.position)):
             first = fading.first_bundle[cell, ue]
             pairs = drop.pairs[ue * n_pairs : (ue + 1) * n_pairs]
             for attempt in range(MAX_ATTEMPTS):
                 key = derive(derive(drop_key, ue), attempt)
-                n_paths = draw_cluster_count(model, key) * model.paths_per_cluster
+                n_clusters[cell, ue] = draw_cluster_count(model, key)
+                n_paths = n_clusters[cell, ue] * model.paths_per_cluster
                 end = first + (n_paths + LANES - 1) // LANES
                 if end > fading.at_bs.shape[2] or end - first > scratch.at_ue.shape[1]:
                     return _OUT_OF_ROOM
@@ -240,6 +246,15 @@ def draw_drops(
 
 
 @kernel
-def write_phases(fading: PathFading, cell: int, index: int) -> None:
-    """Draw the phases of one mega block."""
-    start_block(fading, cell, index)
+def write_turns(fading: PathFading, cell: int, index: int, turns: Floats) -> None:
+    """Write the phases [bundles, LANES] of one mega block."""
+    for ue in range(fading.key.shape[1]):
+        for bundle in range(fading.first_bundle[cell, ue], fading.first_bundle[cell, ue + 1]):
+            store(turns, bundle, path_turns(fading, cell, index, ue, bundle))
+
+
+@kernel
+def write_delays(fading: DelayFading, cell: int, index: int) -> None:
+    """Draw the delays and shares of one mega block."""
+    for ue in range(fading.n_clusters.shape[1]):
+        draw_delays(fading, cell, index, ue)

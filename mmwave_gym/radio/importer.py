@@ -16,7 +16,7 @@ from mmwave_gym.compiled.jit import Complexes, Floats, Ints
 from mmwave_gym.config import Config, check_config
 from mmwave_gym.radio import layouts
 from mmwave_gym.radio.alignment import best_pairs
-from mmwave_gym.radio.channel_set import MAX_AMPLITUDE, ChannelSet, check_pairs
+from mmwave_gym.radio.channel_set import MAX_AMPLITUDE, ChannelSet, check_no_fading, check_pairs
 from mmwave_gym.radio.codebook import sector_codebook
 from mmwave_gym.radio.recorded import Recording
 
@@ -80,7 +80,8 @@ def import_channels(
         sizes = {"drops": None, "UEs": None, "beam_pairs": given.get("beam_pairs"), "ends": 2}
         alignment = checks.array("alignment", alignment, np.int64, **sizes)
         found["beam_pairs"] = alignment.shape[2]
-    Config(**found | given)  # Refuse a bad field before a generator spends time on a drop.
+    # Refuse a bad field before a generator spends time on a drop.
+    check_no_fading(Config(**found | given))
 
     drops = layouts.each_drop(responses, layout)
     if (matrices := next(drops, None)) is None:

@@ -4,16 +4,17 @@ import math
 from typing import NamedTuple
 
 from mmwave_gym.compiled.jit import Floats, inner
-from mmwave_gym.config import Config
+from mmwave_gym.config import BLOCK_MS, Config
 from mmwave_gym.radio.randomness import Key, derive, exponential, normal, poisson, uniform
 
 # The children of a UE's key, and of a cluster's or a path's.
-_PLACE, _SIGHT, _SHADOW, _COUNT, _CLUSTERS, PHASES = range(6)
+_PLACE, _SIGHT, _SHADOW, _COUNT, _CLUSTERS, PHASES, _HEADING = range(7)
 _DELAY, _SHARE, _BS_ANGLE, _UE_ANGLE, _BS_SPREAD, _UE_SPREAD, _PATHS = range(7)
+_LIGHT_M_PER_NS = 0.299792458
 
 
 class PathModel(NamedTuple):
-    """The fields of a Config that shape a UE's paths, under the same names."""
+    """What shapes a UE's paths. All but the last two are a Config's, under the same names."""
 
     min_distance_m: float
     radius_m: float
@@ -36,11 +37,16 @@ class PathModel(NamedTuple):
     path_delay_ns: float
     delay_decay: float
     share_spread_db: float
+    divide_by_paths: bool
+    fixed_delays: bool  # Without them, each path gets the mean share of power, and no delay.
+    wavelengths_per_block: float  # that a UE moves
 
     @classmethod
     def of(cls, config: Config) -> "PathModel":
         """Copy them from `config`."""
-        return cls(*(getattr(config, name) for name in cls._fields))
+        metres = config.speed_kmh / 3.6 * BLOCK_MS / 1000 if config.fading == "doppler" else 0.0
+        own = config.fading != "delays", metres * config.carrier_ghz / _LIGHT_M_PER_NS
+        return cls._make([*(getattr(config, name) for name in cls._fields[:-2]), *own])
 
 
 class Paths(NamedTuple):
@@ -50,6 +56,7 @@ class Paths(NamedTuple):
     delay_ns: Floats
     bs_sine: Floats  # sine of the angle of departure
     ue_sine: Floats  # sine of the angle of arrival
+    spin: Floats  # the turns of its phase in one mega block: its Doppler shift
 
 
 @inner
@@ -97,7 +104,7 @@ def scale_to(power: Floats, total: float) -> None:
 @inner
 def draw_paths(model: PathModel, key: Key, paths: Paths, first: int) -> None:
     """Write a UE's paths into `paths`, from number `first` on."""
-    end = first
+    end, heading = first, 2 * math.pi * uniform(key, _HEADING)
     for number in range(draw_cluster_count(model, key)):
         cluster = derive(derive(key, _CLUSTERS), number)
         cluster_delay, cluster_share = draw_delay_and_share(model, cluster)
@@ -113,6 +120,15 @@ def draw_paths(model: PathModel, key: Key, paths: Paths, first: int) -> None:
                 cluster_delay * model.cluster_delay_ns + delay * model.path_delay_ns
             )
             paths.bs_sine[path] = math.sin(bs_centre + bs_spread * normal(own, _BS_ANGLE))
-            paths.ue_sine[path] = math.sin(ue_centre + ue_spread * normal(own, _UE_ANGLE))
+            arrival = ue_centre + ue_spread * normal(own, _UE_ANGLE)
+            paths.ue_sine[path] = math.sin(arrival)
+            if model.wavelengths_per_block:
+                paths.spin[path] = model.wavelengths_per_block * math.cos(arrival - heading)
         scale_to(paths.power[start:end], cluster_share)
-    scale_to(paths.power[first:end], model.snr_scale * 10 ** (-draw_path_loss_db(model, key) / 10))
+    if not model.fixed_delays:
+        for path in range(first, end):
+            paths.power[path], paths.delay_ns[path] = 1.0, 0.0
+    total = model.snr_scale * 10 ** (-draw_path_loss_db(model, key) / 10)
+    scale_to(
+        paths.power[first:end], total / model.paths_per_cluster if model.divide_by_paths else total
+    )

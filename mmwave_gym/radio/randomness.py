@@ -9,9 +9,15 @@ import math
 
 import numpy as np
 
+from mmwave_gym.compiled.elementary import log, phasor
 from mmwave_gym.compiled.jit import inner
+from mmwave_gym.compiled.lanes import LANES, SPLITMIX_ROUNDS, SPLITMIX_STEP, Lanes, sqrt, uniforms
 
 Key = np.uint64
+
+# The children of a drop's seed. Each has its own, so that no option changes another's draws.
+CHANNELS, REPORT_NOISE, ARRIVALS = range(3)
+_SHIFTS, _FACTORS = map(tuple, np.array(SPLITMIX_ROUNDS, np.uint64).T)
 
 
 @inner
@@ -20,10 +26,10 @@ def derive(key: Key, child: int) -> Key:
 
     The generator is from Steele, Lea and Flood, "Fast splittable pseudorandom number generators".
     """
-    z = key + np.uint64(child + 1) * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+    z = key + np.uint64(child + 1) * np.uint64(SPLITMIX_STEP)
+    z = (z ^ (z >> _SHIFTS[0])) * _FACTORS[0]
+    z = (z ^ (z >> _SHIFTS[1])) * _FACTORS[1]
+    return z ^ (z >> _SHIFTS[2])
 
 
 @inner
@@ -43,6 +49,24 @@ def normal(key: Key, child: int) -> float:
     """Return a standard normal number, by the Box-Muller transform."""
     pair = derive(key, child)
     return math.sqrt(2 * exponential(pair, 0)) * math.cos(2 * math.pi * uniform(pair, 1))
+
+
+@inner
+def truncated_normal(key: Key, child: int, limit: float) -> float:
+    """Return a standard normal number, drawn again until it lies within ±limit."""
+    attempts, attempt = derive(key, child), 0
+    value = normal(attempts, attempt)
+    while abs(value) > limit:
+        attempt += 1
+        value = normal(attempts, attempt)
+    return value
+
+
+@inner
+def complex_normals(key: Key, group: int) -> Lanes:
+    """Return complex normal lanes of variance 1. Each group uses 2·LANES children of the key."""
+    first = 2 * LANES * group
+    return sqrt(-1.0 * log(uniforms(key, first))) * phasor(uniforms(key, first + LANES))
 
 
 @inner

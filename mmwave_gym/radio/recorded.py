@@ -25,15 +25,13 @@ class RecordedFading(NamedTuple):
 
     channel: NDArray[np.complex64]  # [drops, mega blocks, links, slots, RBLs]
     drop: Ints  # [cells]
-    block: Ints  # [cells]
 
-    def start_block(self, cell: int, index: int) -> None:
-        """Wrap round: static channels repeat, and an episode's last observation is one past it."""
-        self.block[cell] = index % self.channel.shape[1]
-
-    def write_channel(self, cell: int, link: int, beam: int, slot: int, channel: Floats) -> None:
+    def write_channel(
+        self, cell: int, index: int, link: int, beam: int, slot: int, channel: Floats
+    ) -> None:
         """Copy one stored entry, in every RBL."""
-        stored = self.channel[self.drop[cell], self.block[cell], link, slot]
+        # Wrap round: static channels repeat, and an episode's last observation is one past it.
+        stored = self.channel[self.drop[cell], index % self.channel.shape[1], link, slot]
         for rbl in range(len(stored)):
             channel[rbl // LANES, link, slot, 0, rbl % LANES] = stored[rbl].real
             channel[rbl // LANES, link, slot, 1, rbl % LANES] = stored[rbl].imag
@@ -46,7 +44,7 @@ class RecordedSource:
         self, config: Config, n_cells: int, recording: Recording, codebook: Complexes, linear: bool
     ) -> None:
         self.drops = Drop.allocate(config, n_cells)
-        self.fading = RecordedFading(recording.channel, *zeros(2, n_cells, dtype=np.int64))
+        self.fading = RecordedFading(recording.channel, zeros(n_cells, dtype=np.int64))
         self.linear_codebook = codebook if linear else None
         self._recording, self._gram = recording, gram_matrix(codebook)
 

@@ -10,16 +10,15 @@ from mmwave_gym.radio.alignment import Drop
 
 
 class Fading(Protocol):
-    """The part of a source that runs inside kernels: a NamedTuple of arrays with two methods."""
+    """The part of a source that runs inside kernels: a NamedTuple of arrays with one method."""
 
-    def start_block(self, cell: int, index: int) -> None:
-        """Move a cell to mega block number `index`."""
+    def write_channel(
+        self, cell: int, index: int, link: int, beam: int, slot: int, channel: Floats
+    ) -> None:
+        """Write mega block `index`'s channel from a beam to a link into channel[:, link, slot].
 
-    def write_channel(self, cell: int, link: int, beam: int, slot: int, channel: Floats) -> None:
-        """Write the effective channel from a beam to a link into channel[:, link, slot].
-
-        `beam` is the slot's place in the codebook, and `channel` is [RBL groups, links, slots,
-        2, LANES]. Lanes past the last RBL stay zero.
+        Blocks may be asked for in any order. `beam` is the slot's place in the codebook, and
+        `channel` is [RBL groups, links, slots, 2, LANES]. Lanes past the last RBL stay zero.
         """
 
 
@@ -39,12 +38,6 @@ class ChannelSource(Protocol):
 
     def draw(self, cells: Ints, seeds: NDArray[np.uint64]) -> None:
         """Give each of `cells` the drop of its seed. Threads may draw different cells at once."""
-
-
-@method_of_first_argument
-def start_block(fading: Fading, *arguments: Any) -> None:
-    """`fading.start_block`, in the form that kernels can call."""
-    fading.start_block(*arguments)
 
 
 @method_of_first_argument

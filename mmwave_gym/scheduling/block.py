@@ -1,18 +1,23 @@
 """What a scheduler is given, and what it answers."""
 
 from dataclasses import dataclass, fields
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.compiled.jit import Complexes, Floats, Ints, zeros
 from mmwave_gym.compiled.lanes import LANES, n_groups
+from mmwave_gym.config import PRIORITIES
+from mmwave_gym.scheduling.priority import PROPORTIONAL_FAIR, weigh_ues
 
 # Far past any real value, and small enough that no product in a kernel overflows.
 _HUGE = 1e30
+ENDLESS = np.zeros(0)
+"""The `backlog` of a `Block` with full buffers."""
 
 
 class Block(NamedTuple):
@@ -23,21 +28,30 @@ class Block(NamedTuple):
     beam_of: Ints  # [links]
     ue_of: Ints  # [links]
     weight: Floats  # [links]: what one Mbit/s to the link's UE is worth
+    backlog: Floats  # [UEs], in Mbit; empty where all data is endless
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, init=False)
 class MegaBlock:
-    """The channels of one 5 ms period, and each UE's history. Its arrays are read-only copies.
+    """What the BS knows of one 5 ms period, and each UE's history. Arrays are read-only copies.
 
     Args:
-        channel: Complex [RBLs, links, preferred beams]. |h|² is the SNR at full power.
+        channel: Complex [RBLs, links, preferred beams], the belief: the reports, weakened by the
+            margins. |h|² is the SNR at full power.
         beam_of: [links], each link's own beam, as a place on the last axis of `channel`.
         beam_gram: Complex [preferred beams, preferred beams], wᵢᴴ·wⱼ of the analog beams.
-        average_rate: [UEs], in Mbit/s. A UE's weight is one over this.
+        average_rate: [UEs], R in Mbit/s.
         ue_of: [links], each link's UE. None when links are UEs.
         index: The mega block's number in its drop.
         delivered: [UEs], throughput summed over the drop so far. None for zeros.
         mean_gain: [links, preferred beams], the long-term |h|². None for this block's mean.
+        report: The reports as they came, shaped like `channel`. None for `channel` itself.
+        report_age: [preferred beams], mega blocks since each one's report was taken. None for 0.
+        margin_db: [UEs]. None for zeros.
+        weight: [UEs], what one Mbit/s to each is worth. None for 1/R, and 0 with no backlog.
+        backlog_mbit: [UEs], the data in each queue. None for full buffers, where it is infinite.
+        waited: [UEs], the mega blocks in which each one's oldest packet could be sent, this one
+            included. None for 1 in a queue with packets, and else 0.
     """
 
     channel: Complexes
@@ -48,6 +62,8 @@ class MegaBlock:
     index: int
     delivered: Floats
     mean_gain: Floats
+    # The parts from `report` on, where given. The others follow a `dataclasses.replace`.
+    _given: dict[str, Any]
 
     def __init__(
         self,
@@ -60,9 +76,15 @@ class MegaBlock:
         index: int = 0,
         delivered: Any = None,
         mean_gain: Any = None,
+        report: Any = None,
+        report_age: Any = None,
+        margin_db: Any = None,
+        weight: Any = None,
+        backlog_mbit: Any = None,
+        waited: Any = None,
+        _given: dict[str, Any] | None = None,
     ) -> None:
-        channel = checks.array("channel", channel, complex, RBLs=None, links=None, beams=None)
-        checks.within("abs(channel)", np.abs(channel), 0, _HUGE)
+        channel = check_channel("channel", channel, None, None, None)
         n_rbls, n_links, n_beams = channel.shape
         beam_of = checks.array("beam_of", beam_of, np.int64, links=n_links)
         checks.within("beam_of", beam_of, 0, n_beams - 1)
@@ -80,10 +102,62 @@ class MegaBlock:
         mean_gain = checks.array("mean_gain", mean_gain, float, links=n_links, beams=n_beams)
         checks.within("mean_gain", mean_gain, 0, np.inf)
         index = checks.integer("index", index, 0, 10**14)
-        packed = Block(
-            pack(channel), _gram(beam_gram, n_beams), beam_of, ue_of, 1 / average_rate[ue_of]
-        )
-        self._fill(packed, n_rbls, average_rate, index, delivered, mean_gain)
+        given = dict(_given or {})
+        for name, value, dtype, low, axes in (
+            ("report", report, complex, 0, {"RBLs": n_rbls, "links": n_links, "beams": n_beams}),
+            ("report_age", report_age, np.int64, 0, {"beams": n_beams}),
+            ("margin_db", margin_db, float, -_HUGE, {"UEs": n_ues}),
+            ("weight", weight, float, 0, {"UEs": n_ues}),
+            ("backlog_mbit", backlog_mbit, float, 0, {"UEs": n_ues}),
+            ("waited", waited, np.int64, 0, {"UEs": n_ues}),
+        ):
+            if (value := given.get(name) if value is None else value) is not None:
+                endless = name == "backlog_mbit"
+                given[name] = array = checks.array(name, value, dtype, endless, **axes)
+                size = np.abs(array) if dtype is complex else array
+                checks.within(name, size, low, np.inf if endless else _HUGE)
+        backlog = given.get("backlog_mbit", np.full(n_ues, np.inf))
+        weight = np.where(backlog > 0, given.get("weight", 1 / average_rate), 0.0)
+        if "weight" in given:
+            given["weight"] = weight
+        backlog = backlog if np.isfinite(backlog).any() else ENDLESS
+        gram = _gram(beam_gram, n_beams)
+        packed = Block(pack(channel), gram, beam_of, ue_of, weight[ue_of], backlog)
+        self._fill(packed, n_rbls, average_rate, index, delivered, mean_gain, given)
+
+    @cached_property
+    def report(self) -> Complexes:
+        """[RBLs, links, preferred beams]: the reports, with no margins."""
+        return self._part("report", self.channel)
+
+    @cached_property
+    def report_age(self) -> Ints:
+        """[preferred beams]: mega blocks since each one's report was taken."""
+        return self._part("report_age", np.zeros(len(self.beam_gram), np.int64))
+
+    @cached_property
+    def margin_db(self) -> Floats:
+        """[UEs]: by how much `channel` is weaker than `report`."""
+        return self._part("margin_db", np.zeros(len(self.average_rate)))
+
+    @cached_property
+    def weight(self) -> Floats:
+        """[UEs]: what one Mbit/s to each is worth, by the cell's priority."""
+        return self._part("weight", (self.backlog_mbit > 0) / self.average_rate)
+
+    @cached_property
+    def backlog_mbit(self) -> Floats:
+        """[UEs]: the data in each queue, which is infinite with full buffers."""
+        return self._part("backlog_mbit", np.full(len(self.average_rate), np.inf))
+
+    @cached_property
+    def waited(self) -> Ints:
+        """[UEs]: mega blocks in which the oldest packet could be sent. 0 where there is none."""
+        queued = (self.backlog_mbit > 0) & np.isfinite(self.backlog_mbit)
+        return self._part("waited", queued.astype(np.int64))
+
+    def _part(self, name: str, default: NDArray[Any]) -> NDArray[Any]:
+        return _read_only(self._given.get(name, default))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A plain copy's arrays would be writable, and the kernels would not see what was written.
@@ -98,6 +172,7 @@ class MegaBlock:
         index: int,
         delivered: Floats,
         mean_gain: Floats,
+        given: dict[str, Any],
     ) -> None:
         arrays = {
             "channel": unpack(packed.channel, n_rbls),
@@ -108,11 +183,9 @@ class MegaBlock:
             "delivered": delivered,
             "mean_gain": mean_gain,
         }
-        # Copies, so that nothing a user does to them can send a kernel out of bounds.
         for name, array in arrays.items():
-            self.__dict__[name] = shown = array.copy()
-            shown.setflags(write=False)
-        self.__dict__.update(index=index, _packed=packed)
+            self.__dict__[name] = _read_only(array)
+        self.__dict__.update(index=index, _given=given, _packed=packed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +196,17 @@ class Allocation:
         beams: [L], the beam set, as places on the last axis of the block's channel.
         links: [RBLs, L], the link served on each beam, or -1 where the beam is idle.
         power: [RBLs, L], shares of the RBL's budget.
+        precoding: Complex [RBLs, L, L], in place of the configured precoder. Column n is stream
+            n's weights on the chosen beams, and is scaled to unit radiated power.
+        mcs: [RBLs, L], in place of the highest MCS that each stream's believed SINR reaches. 1 is
+            the lowest. 0 sends nothing, though the stream's power still radiates.
     """
 
     beams: Ints
     links: Ints
     power: Floats
+    precoding: Complexes | None = None
+    mcs: Ints | None = None
 
 
 def trusted_block(packed: Block, **history: Any) -> MegaBlock:
@@ -137,12 +216,30 @@ def trusted_block(packed: Block, **history: Any) -> MegaBlock:
     return block
 
 
-def with_average_rate(block: MegaBlock, average_rate: Floats) -> MegaBlock:
-    """Return the block with other positive averages [UEs], and so with other weights."""
+def with_weight(block: MegaBlock, weight: Floats) -> MegaBlock:
+    """Return the block with other weights [UEs], which our own code made."""
     view, changed = packed(block), object.__new__(MegaBlock)
-    view = view._replace(weight=1 / average_rate[view.ue_of])
-    changed.__dict__.update(block.__dict__, average_rate=average_rate.copy(), _packed=view)
+    view = view._replace(weight=weight[view.ue_of])
+    changed.__dict__.update(block.__dict__, _given=block._given | {"weight": weight}, _packed=view)
+    changed.__dict__.pop("weight", None)
     return changed
+
+
+def with_priority(block: MegaBlock, priority: str, *, insist: bool) -> MegaBlock:
+    """Return the block under a priority. Unless we `insist`, weights that it came with stand."""
+    packed(block)
+    number, has_own = PRIORITIES.index(priority), "weight" in block._given
+    if not insist if has_own else number == PROPORTIONAL_FAIR:
+        return block
+    weight = np.empty(len(block.average_rate))
+    weigh_ues(number, block.average_rate, block.delivered, block.backlog_mbit, block.waited, weight)
+    return with_weight(block, weight)
+
+
+def holds_belief(block: MegaBlock) -> bool:
+    """Tell whether a block comes with reports, so that its channel need not be the truth."""
+    packed(block)
+    return "report" in block._given
 
 
 def packed(block: MegaBlock) -> Block:
@@ -151,6 +248,13 @@ def packed(block: MegaBlock) -> Block:
         raise InputTypeError(f"block must be a mmwave_gym.MegaBlock, not {type(block).__name__}.")
     view: Block = block.__dict__["_packed"]
     return view
+
+
+def check_channel(name: str, value: Any, *shape: int | None) -> Complexes:
+    """Return a checked copy of a channel [RBLs, links, beams]. A size of None allows any."""
+    channel = checks.array(name, value, complex, RBLs=shape[0], links=shape[1], beams=shape[2])
+    checks.within(f"abs({name})", np.abs(channel), 0, _HUGE)
+    return channel
 
 
 def pack(channel: Complexes) -> Floats:
@@ -168,6 +272,13 @@ def unpack(lanes: Floats, n_rbls: int) -> Complexes:
     """Turn [RBL groups, links, beams, 2, LANES] into complex [RBLs, links, beams]."""
     by_rbl = np.ascontiguousarray(lanes.transpose(0, 4, 1, 2, 3)).view(np.complex128)
     return by_rbl.reshape(-1, *lanes.shape[1:3])[:n_rbls]
+
+
+def _read_only(array: NDArray[Any]) -> NDArray[Any]:
+    # A copy, so that nothing a user does to it can send a kernel out of bounds.
+    shown = array.copy()
+    shown.setflags(write=False)
+    return shown
 
 
 def _gram(value: Any, n_beams: int) -> Complexes:

@@ -1,7 +1,8 @@
 """Everything that follows the choice of beams, in one call."""
 
 from mmwave_gym.compiled.jit import Ints, inlined
-from mmwave_gym.compiled.lanes import lane_sum
+from mmwave_gym.compiled.lanes import LANES, lane_sum
+from mmwave_gym.scheduling.backlog import charge_in_order, open_backlogs
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.rates import record_group
 from mmwave_gym.scheduling.rules import Rules
@@ -16,11 +17,21 @@ def run_inner_layers(
     """Select links, precode and share power on a beam set, and return Σ weight·rate.
 
     `trial` must hold the block's coefficients. The links, powers and rates go into `plan`.
+    Eight RBLs are planned at once. Where a UE's data runs out among them, the later ones are
+    planned again without it.
     """
-    candidates = streams.candidates[: list_candidates(block.beam_of, beams, streams.candidates)]
-    value = 0.0
-    for group in range(len(block.channel)):
-        select_links(rules, block, trial, group, beams, candidates, streams)
-        value += lane_sum(serve_links(rules, block, trial, group, beams, streams))
-        record_group(streams, group, len(beams), plan)
+    open_backlogs(block, streams.left)
+    rbl, value, count = 0, 0.0, 0
+    while rbl < len(plan.links):
+        if rbl == 0 or len(block.backlog):
+            count = list_candidates(block, beams, streams.left, streams.candidates)
+        group = rbl // LANES
+        select_links(rules, block, trial, group, beams, streams.candidates[:count], streams)
+        worth = lane_sum(serve_links(rules, block, trial, group, beams, streams))
+        record_group(streams, rbl, len(beams), plan)
+        if len(block.backlog):
+            rbl, worth = charge_in_order(block, plan, len(beams), rbl, streams.left)
+        else:
+            rbl += LANES
+        value += worth
     return value

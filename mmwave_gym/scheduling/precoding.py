@@ -1,6 +1,6 @@
 """From the links served in an RBL to the gains between their streams."""
 
-from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner
+from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inlined, inner
 from mmwave_gym.compiled.lanes import (
     Lanes,
     abs2,
@@ -27,7 +27,7 @@ SINGULAR = 1e-26
 @inner
 def precode(zero_forcing: bool, block: Block, group: int, beams: Ints, streams: Streams) -> None:
     """From `streams.link`, compute the streams' weights and gains."""
-    gather_channel(block, group, beams, streams.link, streams.weight, streams.matrix)
+    gather_channel(block, group, beams, streams.link, streams.weight, streams.matrix, 0.0)
     if zero_forcing:
         zero_force(block.gram, beams, streams.link, streams.matrix, streams.gain)
         return
@@ -40,9 +40,18 @@ def precode(zero_forcing: bool, block: Block, group: int, beams: Ints, streams: 
 
 @inner
 def gather_channel(
-    block: Block, group: int, beams: Ints, links: Floats, weight: Floats, matrix: Floats
+    block: Block,
+    group: int,
+    beams: Ints,
+    links: Floats,
+    weight: Floats,
+    matrix: Floats,
+    least: float,
 ) -> None:
-    """Write H, with a row per link and a column per beam. An idle stream's are zero."""
+    """Write H, with a row per link and a column per beam. An idle stream's row is zero.
+
+    So is the column of a beam whose link is under `least`: 0 leaves idle beams out, and -1 none.
+    """
     for u in range(len(beams)):
         store(weight, u, splat(0.0))
         for n in range(len(beams)):
@@ -55,7 +64,7 @@ def gather_channel(
             store(weight, u, where(here, block.weight[link], load(weight, u)))
             for n in range(len(beams)):
                 entry = load_complex(block.channel, group, link, beams[n])
-                wanted = here & (load(links, n) >= 0.0)
+                wanted = here & (load(links, n) >= least)
                 store(matrix, u, n, where(wanted, entry, load_complex(matrix, u, n)))
             waiting = where(here, -1.0, waiting)
 
@@ -68,15 +77,22 @@ def zero_force(gram: Complexes, beams: Ints, links: Floats, matrix: Floats, gain
         store(matrix, u, u, where(load(links, u) < 0.0, 1.0, load_complex(matrix, u, u)))
     regular = invert(size, matrix) > SINGULAR
     for k in range(size):
-        radiated = splat(0.0)
-        for i in range(size):
-            entry = load_complex(matrix, i, size + k)
-            mixed = entry * gram[beams[i], beams[i]].real
-            for j in range(i):  # C is Hermitian, so each pair counts twice.
-                mixed += load_complex(matrix, j, size + k) * (2 * gram[beams[i], beams[j]])
-            radiated += real_part(conj(entry) * mixed)
+        radiated = radiated_power(gram, beams, matrix, size + k)
         carries = regular & (load(links, k) >= 0.0) & (radiated > 0.0)
         store(gain, k, where(carries, 1.0 / radiated, 0.0))
+
+
+@inlined
+def radiated_power(gram: Complexes, beams: Ints, matrix: Floats, column: int) -> Lanes:
+    """Return aᴴ·C·a of one column of `matrix`."""
+    radiated = splat(0.0)
+    for i in range(len(beams)):
+        entry = load_complex(matrix, i, column)
+        mixed = entry * gram[beams[i], beams[i]].real
+        for j in range(i):  # C is Hermitian, so each pair counts twice.
+            mixed += load_complex(matrix, j, column) * (2 * gram[beams[i], beams[j]])
+        radiated += real_part(conj(entry) * mixed)
+    return radiated
 
 
 @inner

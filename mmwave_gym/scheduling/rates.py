@@ -1,6 +1,6 @@
-"""From powers to rates, and from rates to each UE's throughput."""
+"""From powers to rates, and between a group's streams and the plan."""
 
-from mmwave_gym.compiled.jit import Floats, Ints, inner
+from mmwave_gym.compiled.jit import inner
 from mmwave_gym.compiled.lanes import LANES, Lanes, load, splat, store
 from mmwave_gym.radio.mcs import mcs_rate
 from mmwave_gym.scheduling.rules import Rules
@@ -25,9 +25,9 @@ def compute_rates(rules: Rules, n: int, streams: Streams) -> Lanes:
 
 
 @inner
-def record_group(streams: Streams, group: int, n: int, plan: Plan) -> None:
-    """Copy a group's links, powers and rates into the plan."""
-    for rbl in range(group * LANES, min((group + 1) * LANES, len(plan.links))):
+def record_group(streams: Streams, first: int, n: int, plan: Plan) -> None:
+    """Copy links, powers and rates into the plan, from RBL `first` to the end of its group."""
+    for rbl in range(first, min((first // LANES + 1) * LANES, len(plan.links))):
         for u in range(n):
             plan.links[rbl, u] = int(streams.link[u, rbl % LANES])
             plan.power[rbl, u] = streams.power[u, rbl % LANES]
@@ -42,14 +42,3 @@ def recall_group(plan: Plan, group: int, streams: Streams) -> None:
         for u in range(len(plan.beams)):
             streams.link[u, lane] = plan.links[rbl, u] if rbl < len(plan.links) else -1
             streams.power[u, lane] = plan.power[rbl, u] if rbl < len(plan.links) else 0.0
-
-
-@inner
-def sum_throughput(plan: Plan, n: int, ue_of: Ints, throughput: Floats) -> None:
-    """Write each UE's rates, summed over the RBLs."""
-    for ue in range(len(throughput)):
-        throughput[ue] = 0.0
-    for rbl in range(len(plan.links)):
-        for u in range(n):
-            # An idle stream adds its rate of zero to some UE, which saves a branch.
-            throughput[ue_of[max(plan.links[rbl, u], 0)]] += plan.rate[rbl, u]

@@ -3,7 +3,7 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-from mmwave_gym.config import POWER_RULES, Config
+from mmwave_gym.config import POWER_RULES, PRIORITIES, Config
 from mmwave_gym.radio.mcs import Curve, McsTable
 
 EQUAL, WATER_FILLING, INTERFERENCE_AWARE, CONVEX, MCS = range(len(POWER_RULES))
@@ -15,6 +15,7 @@ class Rules(NamedTuple):
     zero_forcing: bool
     greedy: bool  # the user selection: greedy, or by coefficient
     power: int  # a place in POWER_RULES
+    priority: int  # a place in PRIORITIES
     table: McsTable
     curve: Curve
 
@@ -27,4 +28,5 @@ def rules_of(config: Config) -> Rules:
     if zero_forcing and power == INTERFERENCE_AWARE:
         power = WATER_FILLING
     greedy = config.user_selection == "greedy"
-    return Rules(zero_forcing, greedy, power, McsTable.of(config), Curve.of(config))
+    priority = PRIORITIES.index(config.priority)
+    return Rules(zero_forcing, greedy, power, priority, McsTable.of(config), Curve.of(config))

@@ -1,7 +1,8 @@
 """User selection: which link each chosen beam serves in each RBL."""
 
-from mmwave_gym.compiled.jit import Ints, inlined, inner
+from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner
 from mmwave_gym.compiled.lanes import Lanes, any_lane, load, splat, store, where
+from mmwave_gym.scheduling.backlog import has_data
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.power import allocate_power, expect_interference
 from mmwave_gym.scheduling.precoding import precode
@@ -23,12 +24,12 @@ def serve_links(
 
 
 @inner
-def list_candidates(beam_of: Ints, beams: Ints, candidates: Ints) -> int:
-    """Write (link, stream) for each link on a chosen beam, in link order, and count them."""
+def list_candidates(block: Block, beams: Ints, left: Floats, candidates: Ints) -> int:
+    """Write (link, stream) for each link on a chosen beam that has data, and count them."""
     count = 0
-    for link in range(len(beam_of)):
+    for link in range(len(block.beam_of)):
         for stream in range(len(beams)):
-            if beam_of[link] == beams[stream]:
+            if block.beam_of[link] == beams[stream] and has_data(block, left, link):
                 candidates[count, 0], candidates[count, 1] = link, stream
                 count += 1
     return count

@@ -1,18 +1,20 @@
 """The referee: check an allocation, whoever made it, and compute what it delivers."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
-from mmwave_gym.compiled.jit import Floats, Ints, kernel
+from mmwave_gym.compiled.jit import Complexes, Floats, Ints, kernel
 from mmwave_gym.config import Config, check_config
-from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed
-from mmwave_gym.scheduling.precoding import precode
-from mmwave_gym.scheduling.rates import compute_rates, recall_group, record_group, sum_throughput
-from mmwave_gym.scheduling.rules import Rules, rules_of
-from mmwave_gym.scheduling.workspace import Plan, Streams, workspace
+from mmwave_gym.scheduling.backlog import carry
+from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, check_channel, pack, packed
+from mmwave_gym.scheduling.reception import Choices, send
+from mmwave_gym.scheduling.rules import rules_of
+from mmwave_gym.scheduling.workspace import Plan, workspace
 
 POWER_LIMIT = 1 + 2e-6
 """The budget, with room for powers that were computed in single precision."""
@@ -26,6 +28,7 @@ _FAULTS = (
     "power must sum to at most 1 in each RBL, but sums to {total} in RBL {rbl}.",
 )
 _BEAMS, _NO_SUCH_LINK, _WRONG_BEAM, _UE_TWICE, _POWER, _BUDGET = range(len(_FAULTS))
+_NO_CHOICES = Choices(np.zeros((0, 0, 0), complex), np.zeros((0, 0)), np.zeros((0, 0, 0), complex))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,28 +37,56 @@ class Transmission:
 
     Attributes:
         throughput: [UEs], in Mbit/s.
-        rate: [RBLs, L], each stream's rate in Mbit/s.
+        rate: [RBLs, L], what arrived of each stream, in Mbit/s.
+        precoding: Complex [RBLs, L, L], the precoder that was used. Column n is stream n's, at
+            unit radiated power, and zero where the beam is idle.
+        mcs: [RBLs, L], each stream's MCS from 1 up, or 0 where none was sent.
+        failed: [RBLs, L], true where a stream was sent and did not arrive.
     """
 
     throughput: Floats
     rate: Floats
+    precoding: Complexes
+    mcs: Ints
+    failed: NDArray[np.bool_]
 
 
-def transmit(block: MegaBlock, allocation: Allocation, config: Config) -> Transmission:
-    """Send a mega block under the precoder and MCS table of `config`.
+def transmit(
+    block: MegaBlock, allocation: Allocation, config: Config, true_channel: Any = None
+) -> Transmission:
+    """Send a mega block under the precoder and MCS table of `config`. No state changes.
+
+    Streams are charged to the block's backlogs in the order of their RBLs.
+
+    Args:
+        block: What the BS knows. The precoder and MCS follow from it, unless they are given.
+        allocation: What to send.
+        config: The cell.
+        true_channel: What the streams meet, shaped like `block.channel`. Without it they meet the
+            belief, and the result is what the BS expects.
 
     Raises:
         ValueError: If the allocation has more than K beams, a link off its own beam, two streams
-            for one UE in an RBL, or powers outside the budget.
+            for one UE in an RBL, powers outside the budget, or an MCS that is not in the table.
     """
-    plan, throughput = check_allocation(block, allocation, config), np.empty(len(block.delivered))
-    streams = workspace(block, len(plan.beams)).streams
-    send(rules_of(config), packed(block), plan, streams, throughput)
-    return Transmission(throughput, plan.rate)
+    plan, own = check_allocation(block, allocation, config)
+    view, rules, n = packed(block), rules_of(config), len(plan.beams)
+    truth = view.channel[:0]
+    if true_channel is not None:
+        truth = pack(check_channel("true_channel", true_channel, *block.channel.shape))
+    streams, used = workspace(block, n).streams, np.zeros((*plan.links.shape, n), complex)
+    send(rules, view, truth, plan, own._replace(used=used), streams)
+    mcs = rules.table.rates.searchsorted(plan.rate, side="right")
+    throughput = np.empty(len(block.delivered))
+    carry(view, plan, streams.left, throughput)
+    used *= plan.links[:, None, :] >= 0
+    return Transmission(throughput, plan.rate, used, mcs, plan.failed)
 
 
-def check_allocation(block: MegaBlock, allocation: Allocation, config: Config) -> Plan:
-    """Return a copy of an allocation that kernels can trust, with room for its rates."""
+def check_allocation(
+    block: MegaBlock, allocation: Allocation, config: Config
+) -> tuple[Plan, Choices]:
+    """Return a copy of an allocation that kernels can trust, with room for what comes of it."""
     view, config = packed(block), check_config(config)
     if not isinstance(allocation, Allocation):
         kind = type(allocation).__name__
@@ -83,7 +114,20 @@ def check_allocation(block: MegaBlock, allocation: Allocation, config: Config) -
                 total=power[rbl].sum(),
             )
         )
-    return Plan(beams, links, power, np.empty_like(power))
+    own = _NO_CHOICES
+    if allocation.precoding is not None:
+        axes = {"RBLs": n_rbls, "L": len(beams), "streams": len(beams)}
+        parts = checks.array("precoding", allocation.precoding, complex, **axes)[..., None]
+        # Only a column's direction counts, and at this size its square cannot overflow.
+        largest = np.abs(parts.view(float)).max(axis=(1, 3), keepdims=True)
+        scaled = parts.view(float) / np.where(largest > 0, largest, 1)
+        own = own._replace(precoding=scaled.view(complex).reshape(parts.shape[:-1]))
+    if allocation.mcs is not None:
+        rates = np.append(0.0, rules_of(config).table.rates)
+        mcs = checks.array("mcs", allocation.mcs, np.int64, RBLs=n_rbls, L=len(beams))
+        checks.within("mcs", mcs, 0, len(rates) - 1)
+        own = own._replace(rate=rates[mcs * (links >= 0)])
+    return Plan(beams, links, power, np.empty_like(power), np.zeros(power.shape, bool)), own
 
 
 @kernel
@@ -114,14 +158,3 @@ def find_fault(block: Block, beams: Ints, links: Ints, power: Floats) -> tuple[i
         if total > POWER_LIMIT:
             return _BUDGET, rbl, 0
     return -1, 0, 0
-
-
-@kernel
-def send(rules: Rules, block: Block, plan: Plan, streams: Streams, throughput: Floats) -> None:
-    """Compute the rates and throughputs of a plan's links and powers."""
-    for group in range(len(block.channel)):
-        recall_group(plan, group, streams)
-        precode(rules.zero_forcing, block, group, plan.beams, streams)
-        compute_rates(rules, len(plan.beams), streams)
-        record_group(streams, group, len(plan.beams), plan)
-    sum_throughput(plan, len(plan.beams), block.ue_of, throughput)

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mmwave_gym.compiled.jit import Floats, Ints, zeros
 from mmwave_gym.compiled.lanes import LANES, n_groups
@@ -52,9 +53,10 @@ class Streams(NamedTuple):
     spare: Floats  # [8 + streams, streams, LANES]: for the power rules to work in
     eligible: Floats  # [links, LANES]: 1 while user selection may still add the link
     candidates: Ints  # [links, 2]: the links on the chosen beams, each with its stream
+    left: Floats  # [UEs]: the rate that would carry what earlier RBLs leave of each backlog
 
     @classmethod
-    def allocate(cls, n_streams: int, n_links: int) -> "Streams":
+    def allocate(cls, n_streams: int, n_links: int, n_ues: int) -> "Streams":
         """Make room for up to `n_streams`."""
         link, weight, gain, power, rate = zeros(5, n_streams, LANES)
         return cls(
@@ -68,16 +70,18 @@ class Streams(NamedTuple):
             spare=zeros(8 + n_streams, n_streams, LANES),
             eligible=zeros(n_links, LANES),
             candidates=zeros(n_links, 2, dtype=np.int64),
+            left=zeros(n_ues),
         )
 
 
 class Plan(NamedTuple):
-    """An allocation with its rates."""
+    """An allocation, and what comes of it."""
 
     beams: Ints  # [streams]
     links: Ints  # [RBLs, streams]
     power: Floats  # [RBLs, streams]
-    rate: Floats  # [RBLs, streams]
+    rate: Floats  # [RBLs, streams]: of the stream's MCS, and after `carry` what arrived
+    failed: NDArray[np.bool_]  # [RBLs, streams]
 
     @classmethod
     def allocate(cls, n_rbls: int, n_streams: int, *cells: int) -> "Plan":
@@ -87,6 +91,7 @@ class Plan(NamedTuple):
             links=zeros(*cells, n_rbls, n_streams, dtype=np.int64),
             power=zeros(*cells, n_rbls, n_streams),
             rate=zeros(*cells, n_rbls, n_streams),
+            failed=zeros(*cells, n_rbls, n_streams, dtype=np.bool_),
         )
 
     def allocation(self) -> Allocation:
@@ -105,13 +110,16 @@ class Workspace(NamedTuple):
 def workspace(block: MegaBlock, n_rf_chains: int) -> Workspace:
     """Return room for L = min(K, beams) streams. This thread's next call may reuse it."""
     n_rbls, n_links, n_beams = block.channel.shape
-    return _workspace(threading.get_ident(), n_rbls, n_links, n_beams, min(n_rf_chains, n_beams))
+    sizes = n_rbls, n_links, len(block.average_rate), n_beams, min(n_rf_chains, n_beams)
+    return _workspace(threading.get_ident(), *sizes)
 
 
 @lru_cache(maxsize=16)
-def _workspace(_thread: int, n_rbls: int, n_links: int, n_beams: int, n_streams: int) -> Workspace:
+def _workspace(
+    _thread: int, n_rbls: int, n_links: int, n_ues: int, n_beams: int, n_streams: int
+) -> Workspace:
     return Workspace(
         Trial.allocate(n_rbls, n_links, n_beams),
-        Streams.allocate(n_streams, n_links),
+        Streams.allocate(n_streams, n_links, n_ues),
         Plan.allocate(n_rbls, n_streams),
     )

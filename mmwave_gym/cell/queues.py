@@ -1,0 +1,131 @@
+"""Each UE's queue of packets: first in, first out, with a deadline.
+
+A UE's packets are numbered as they arrive, and stay in a ring until their last mega block ends:
+
+    due ≤ front ≤ arrived      [due, front) are complete, and [front, arrived) still hold data.
+
+The ideal cell has None in place of `Queues`. Other cells with full buffers have them for no UEs.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmwave_gym.cell.traffic import Traffic, draw_packets
+from mmwave_gym.compiled.jit import Floats, Ints, inner, zeros
+from mmwave_gym.config import Config
+from mmwave_gym.radio.randomness import Key, derive
+from mmwave_gym.scheduling.backlog import BLOCK_S, NOTHING_MBIT
+
+
+class Queues(NamedTuple):
+    """The queues of each cell. Data is in Mbit."""
+
+    traffic: Traffic
+    life: int  # the mega blocks in which a packet can be sent
+    key: NDArray[np.uint64]  # [cells]: of the arrivals
+    left: Floats  # [cells, UEs, ring]: what is left of each packet
+    born: Ints  # [cells, UEs, ring]: the first mega block in which it can be sent
+    sizes: Floats  # [cells, packets]: room for one UE's arrivals
+    counts: Ints  # [cells, UEs, counts]: see below
+    amounts: Floats  # [cells, UEs, amounts]
+
+    @classmethod
+    def allocate(cls, config: Config, n_cells: int) -> "Queues":
+        """Make room for many cells."""
+        traffic, n_ues = Traffic.of(config), config.n_ues * config.has_traffic
+        ring = traffic.most_packets(config.packet_life)
+        return cls(
+            traffic,
+            config.packet_life,
+            key=zeros(n_cells, dtype=np.uint64),
+            left=zeros(n_cells, n_ues, ring),
+            born=zeros(n_cells, n_ues, ring, dtype=np.int64),
+            sizes=zeros(n_cells, traffic.most_packets(1)),
+            counts=zeros(n_cells, n_ues, N_COUNTS, dtype=np.int64),
+            amounts=zeros(n_cells, n_ues, N_AMOUNTS),
+        )
+
+    def lasting(self) -> list[NDArray[np.generic]]:
+        """Return the arrays that a drop changes."""
+        return [self.key, self.left, self.born, self.counts, self.amounts]
+
+
+# Packets of the drop so far: those whose last block has ended, those that were on time among them,
+# the number of the first with data, all that arrived, and all that were completed.
+DUE, ON_TIME, FRONT, ARRIVED, FINISHED = range(5)
+# The blocks that the finished ones took, summed; the packets completed in the last block; and the
+# blocks in which the front one could be sent, the present one included.
+DELAY, COMPLETED, WAITED = range(5, 8)
+N_COUNTS = 8
+# Data: new in the present block, new in the last one, and dropped over the drop.
+FRESH, LAST_FRESH, DROPPED = range(3)
+N_AMOUNTS = 3
+
+
+@inner
+def queue_of(queues: Queues | None, backlog: Floats, cell: int, ue: int) -> tuple[float, int]:
+    """Return a UE's backlog and how long it has waited. `backlog` is the cell's."""
+    if queues is None:
+        return math.inf, 0
+    return (backlog[ue], queues.counts[cell, ue, WAITED]) if len(backlog) else (math.inf, 0)
+
+
+@inner
+def admit_packets(queues: Queues | None, cell: int, index: int, backlog: Floats) -> None:
+    """Let in mega block `index`'s packets, and write each UE's backlog."""
+    if queues is None:
+        return
+    for ue in range(len(backlog)):
+        key, sizes = derive(Key(queues.key[cell]), ue), queues.sizes[cell]
+        count = draw_packets(queues.traffic, key, index, sizes)
+        backlog[ue] = enqueue(queues, cell, ue, index, sizes[:count])
+
+
+@inner
+def enqueue(queues: Queues, cell: int, ue: int, index: int, sizes: Floats) -> float:
+    """Add packets that can first be sent in mega block `index`, and return the UE's backlog."""
+    left, born, counts = queues.left[cell, ue], queues.born[cell, ue], queues.counts[cell, ue]
+    for size in sizes:
+        place = counts[ARRIVED] % len(left)
+        left[place], born[place] = size, index
+        counts[ARRIVED] += 1
+        queues.amounts[cell, ue, FRESH] += size
+    backlog, counts[WAITED] = 0.0, 0
+    if counts[FRONT] < counts[ARRIVED]:
+        counts[WAITED] = index - born[counts[FRONT] % len(left)] + 1
+        for packet in range(counts[FRONT], counts[ARRIVED]):
+            backlog += left[packet % len(left)]
+    return backlog
+
+
+@inner
+def serve_queues(queues: Queues | None, cell: int, index: int, throughput: Floats) -> None:
+    """Take what arrived in mega block `index` off each queue, and drop what is now too late."""
+    if queues is None:
+        return
+    for ue in range(queues.counts.shape[1]):
+        left, born, counts = queues.left[cell, ue], queues.born[cell, ue], queues.counts[cell, ue]
+        amounts, data = queues.amounts[cell, ue], throughput[ue] * BLOCK_S
+        amounts[LAST_FRESH], amounts[FRESH], counts[COMPLETED] = amounts[FRESH], 0.0, 0
+        while data > 0 and counts[FRONT] < counts[ARRIVED]:
+            place = counts[FRONT] % len(left)
+            taken = min(data, left[place])
+            left[place], data = left[place] - taken, data - taken
+            if left[place] < NOTHING_MBIT:
+                counts[FRONT] += 1
+                counts[COMPLETED] += 1
+                counts[DELAY] += index - born[place] + 1
+        counts[FINISHED] += counts[COMPLETED]
+        while (
+            counts[DUE] < counts[ARRIVED]
+            and born[counts[DUE] % len(left)] + queues.life <= index + 1
+        ):
+            if counts[DUE] < counts[FRONT]:
+                counts[ON_TIME] += 1
+            else:
+                amounts[DROPPED] += left[counts[DUE] % len(left)]
+                counts[FRONT] += 1
+            counts[DUE] += 1

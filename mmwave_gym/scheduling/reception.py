@@ -1,0 +1,143 @@
+"""Sending a plan: the belief gives the precoder and MCS, and the true channel has the last word.
+
+The precoder A, with columns of unit radiated power, stands in the right half of `streams.matrix`.
+"""
+
+from typing import NamedTuple
+
+from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner, kernel
+from mmwave_gym.compiled.lanes import (
+    LANES,
+    abs2,
+    load,
+    load_complex,
+    multiply_add,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from mmwave_gym.radio.mcs import McsTable, mcs_rate
+from mmwave_gym.scheduling.block import Block
+from mmwave_gym.scheduling.precoding import gather_channel, precode, radiated_power
+from mmwave_gym.scheduling.rates import compute_rates, recall_group, record_group
+from mmwave_gym.scheduling.rules import Rules
+from mmwave_gym.scheduling.workspace import Plan, Streams
+
+# A column whose largest weight is 1, and that radiates less than this, has cancelled itself.
+_SILENT = 1e-12
+
+
+class Choices(NamedTuple):
+    """What a scheduler brings beside its plan. An array with no RBLs stands for none."""
+
+    precoding: Complexes  # [RBLs, L, L]: its own, with each column's largest weight at 1 or 0
+    rate: Floats  # [RBLs, L]: those of its own MCS
+    used: Complexes  # [RBLs, L, L]: room for the precoder that is used
+
+
+@kernel
+def send(
+    rules: Rules, block: Block, truth: Floats, plan: Plan, own: Choices, streams: Streams
+) -> None:
+    """Write each stream's rate and whether it fails. An empty `truth` says that the belief is."""
+    n, channel = len(plan.beams), truth if len(truth) else block.channel
+    # Otherwise each MCS was picked for the very SINR that it meets.
+    can_fail = len(truth) > 0 or len(own.rate) > 0
+    for group in range(len(block.channel)):
+        rbls = range(group * LANES, min((group + 1) * LANES, len(plan.links)))
+        recall_group(plan, group, streams)
+        if len(own.precoding):
+            take_precoder(block.gram, plan.beams, own.precoding, group, streams)
+            rates_through(rules.table, block, block.channel, group, plan.beams, streams)
+        else:
+            precode(rules.zero_forcing, block, group, plan.beams, streams)
+            compute_rates(rules, n, streams)
+            if can_fail or len(own.used):
+                scale_precoder(rules.zero_forcing, n, streams)
+        record_group(streams, group * LANES, n, plan)
+        for rbl in rbls:
+            for u in range(n if len(own.rate) else 0):
+                plan.rate[rbl, u] = own.rate[rbl, u]
+            for u in range(n if len(own.used) else 0):
+                for i in range(n):
+                    parts = streams.matrix[i, n + u, :, rbl % LANES]
+                    own.used[rbl, i, u] = complex(parts[0], parts[1])
+        if can_fail:
+            mark_failures(rules.table, block, channel, group, plan, streams)
+
+
+@inner
+def send_as_planned(
+    rules: Rules, block: Block, truth: Floats, plan: Plan, streams: Streams
+) -> None:
+    """Like `send`, for a plan of the inner layers: its rates are known already."""
+    for group in range(len(block.channel)):
+        recall_group(plan, group, streams)
+        if rules.zero_forcing:
+            precode(rules.zero_forcing, block, group, plan.beams, streams)
+        scale_precoder(rules.zero_forcing, len(plan.beams), streams)
+        mark_failures(rules.table, block, truth, group, plan, streams)
+
+
+@inner
+def scale_precoder(zero_forcing: bool, n: int, streams: Streams) -> None:
+    """Write the configured A, once `precode` has run. A stream that ZF cannot serve is silent."""
+    for u in range(n):
+        gain = load(streams.gain, u)
+        for i in range(n):
+            if zero_forcing:
+                entry = where(gain > 0.0, load_complex(streams.matrix, i, n + u) * sqrt(gain), 0j)
+            else:
+                entry = splat(1 + 0j if i == u else 0j)
+            store(streams.matrix, i, n + u, entry)
+
+
+@inner
+def take_precoder(
+    gram: Complexes, beams: Ints, precoding: Complexes, group: int, streams: Streams
+) -> None:
+    """Write a scheduler's own A."""
+    n, matrix = len(beams), streams.matrix
+    for u in range(n):
+        for i in range(n):
+            for place in range(LANES):
+                entry = precoding[min(group * LANES + place, len(precoding) - 1), i, u]
+                matrix[i, n + u, 0, place], matrix[i, n + u, 1, place] = entry.real, entry.imag
+        radiated = radiated_power(gram, beams, matrix, n + u)
+        scale = where(radiated > _SILENT, 1.0 / sqrt(radiated), 0.0)
+        for i in range(n):
+            store(matrix, i, n + u, load_complex(matrix, i, n + u) * scale)
+
+
+@inner
+def rates_through(
+    table: McsTable, block: Block, channel: Floats, group: int, beams: Ints, streams: Streams
+) -> None:
+    """Write the highest rate that each stream's SINR reaches, with T = channel·A."""
+    n, matrix = len(beams), streams.matrix
+    seen = Block(channel, block.gram, block.beam_of, block.ue_of, block.weight, block.backlog)
+    gather_channel(seen, group, beams, streams.link, streams.weight, matrix, -1.0)
+    for u in range(n):
+        signal, noise = splat(0.0), splat(1.0)
+        for other in range(n):
+            through = splat(0j)
+            for i in range(n):
+                weight = load_complex(matrix, i, n + other)
+                through = multiply_add(load_complex(matrix, u, i), weight, through)
+            if other == u:
+                signal = abs2(through) * load(streams.power, other)
+            else:
+                noise += abs2(through) * load(streams.power, other)
+        store(streams.rate, u, mcs_rate(table, signal / noise))
+
+
+@inner
+def mark_failures(
+    table: McsTable, block: Block, truth: Floats, group: int, plan: Plan, streams: Streams
+) -> None:
+    """A stream fails if its true SINR does not reach its MCS."""
+    rates_through(table, block, truth, group, plan.beams, streams)
+    for rbl in range(group * LANES, min((group + 1) * LANES, len(plan.links))):
+        for u in range(len(plan.beams)):
+            plan.failed[rbl, u] = streams.rate[u, rbl % LANES] < plan.rate[rbl, u]
