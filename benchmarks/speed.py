@@ -18,7 +18,7 @@ from time import perf_counter
 import gymnasium as gym
 from stages import step_profile
 
-from mmwave_gym import Config
+from mmwave_gym import TASKS, Config
 from mmwave_lab import evaluate
 
 ROOT = Path(__file__).parent.parent
@@ -105,6 +105,15 @@ def steps():
     table(["One core", "Steps a second", "Of CartPole"], rows)
 
 
+def tasks():
+    runners = {task: vector(64, 2, task=task) for task in TASKS}
+    runners['`fading="delays"`'] = vector(64, 2, fading="delays")
+    with one_core():
+        rates = side_by_side(runners)
+    rows = [[name, f"{rate / rates['paper']:.2f}", f"{rate:,.0f}"] for name, rate in rates.items()]
+    table(["64 cells, one core", "Of the paper task", "Steps a second"], rows)
+
+
 def threads():
     rows = []
     for n_cells, episodes in ((64, 3), (256, 1)):
@@ -117,16 +126,20 @@ def threads():
 
 def scaling():
     rows = []
-    for field, small in (
-        ("n_ues", 10),
-        ("n_ues", 100),
-        ("n_rbls", 22),
-        ("n_rbls", 100),
-        ("n_cells", 64),
+    files = {"traffic": "ftp", "file_mbit": 0.05, "n_blocks": 400}
+    for field, small, cell in (
+        ("n_ues", 10, {}),
+        ("n_ues", 100, {"n_cells": 4}),
+        ("n_rbls", 22, {}),
+        ("n_rbls", 100, {"n_cells": 4}),
+        ("n_cells", 64, {}),
+        ("report_delay", 100, {"task": "sounding"}),
+        ("deadline_ms", 100, files | {"load_mbps": 300}),
+        ("load_mbps", 300, files | {"deadline_ms": 100}),
     ):
         runners, sizes = {}, {}
         for value in (small, 10 * small):
-            options = {"n_cells": 4 if small == 100 else 16, field: value}
+            options = {"n_cells": 16, field: value} | cell
             tracemalloc.start()
             runners[value] = vector(episodes=1, **options)
             sizes[value] = tracemalloc.get_traced_memory()[0]
@@ -137,12 +150,15 @@ def scaling():
         memory = sizes[10 * small] / sizes[small]
         rows.append([f"{field} from {small} to {10 * small:,}", f"{time:.1f}", f"{memory:.1f}"])
     table(["Ten times as many", "Time", "Memory"], rows)
-    code = (
-        "from speed import *; run = stepper(gym.make(ENV), 100_000); run(); before = peak_mb()\n"
-        "for _ in range(10): run()\n"
-        "print(f'A million steps take the peak memory from {before:.1f} to {peak_mb():.1f} MB.')"
-    )
-    print(python("-c", code)[1])
+    overloaded = {"task": "xr", "load_mbps": 300, "n_blocks": 10**7}
+    for name, cell in (("the paper task", {}), ("one overloaded drop", overloaded)):
+        code = (
+            f"from speed import *; run = stepper(gym.make(ENV, **{cell}), 100_000); run()\n"
+            "before = peak_mb()\n"
+            "for _ in range(10): run()\n"
+            "print(f'take the peak memory from {before:.1f} to {peak_mb():.1f} MB.')"
+        )
+        print(f"A million steps of {name}", python("-c", code)[1])
 
 
 def stages():
@@ -213,7 +229,8 @@ def python(*arguments, **variables):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (schedulers, steps, threads, scaling, stages, start)}
+    every = schedulers, steps, tasks, threads, scaling, stages, start
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     chosen = parser.parse_args().only

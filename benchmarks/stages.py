@@ -5,16 +5,14 @@ from time import perf_counter
 import gymnasium as gym
 import numpy as np
 
-from mmwave_gym.cell.step import block_of, fetch_channels
+from mmwave_gym.cell.step import believe, block_of, fetch_beliefs
 from mmwave_gym.compiled.jit import kernel, row
-from mmwave_gym.envs.observation import observe
-from mmwave_gym.radio.source import start_block, write_channel
+from mmwave_gym.envs.views import observe
 from mmwave_gym.scheduling.coefficients import compute_coefficients
 from mmwave_gym.scheduling.inner_layers import run_inner_layers
 
 STAGES = (
-    "New phases",
-    "Own-beam channels",
+    "New phases and own-beam channels",
     "Coefficients",
     "Observation",
     "Cross gains of the chosen beams",
@@ -29,16 +27,16 @@ def run_stage(stage, state, actions, rewards, views, scratch):
         drop, trial, plan = row(state.drops, cell), row(state.trials, cell), row(state.plans, cell)
         beams, block = plan.beams[: drop.n_beams[0]], block_of(state, cell, channel)
         if stage == 0:
-            start_block(state.fading, cell, state.history.index[cell])
-        elif stage == 1:
+            for ue in range(state.fading.phased_for.shape[1]):
+                state.fading.phased_for[cell, ue] = -1
             for link, slot in enumerate(drop.beam_of):
-                write_channel(state.fading, cell, link, drop.beams[slot], slot, channel)
-        elif stage == 2:
+                believe(state, cell, state.history.index[cell], link, slot, channel, channel)
+        elif stage == 1:
             compute_coefficients(state.rules.table, block, trial)
-        elif stage == 3:
+        elif stage == 2:
             observe(state, cell, channel, views)
-        elif stage == 4:
-            fetch_channels(state, cell, beams, channel)
+        elif stage == 3:
+            fetch_beliefs(state, cell, beams, channel)
         else:
             run_inner_layers(state.rules, block, trial, beams, scratch.streams, plan)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mmwave_gym import Config, MegaBlock
+from mmwave_gym import ChannelSet, Config, MegaBlock
 
 DATA = Path(__file__).parent / "data"
 
@@ -40,15 +40,35 @@ def random_block(
     return MegaBlock(**drawn | fields)
 
 
+def joined(parts):
+    return np.array(parts["real"]) + 1j * np.array(parts["imag"])
+
+
+def channel_set(drop):
+    """One drop's channel [blocks, RBLs, links, beams], beam_of, ue_of and beam_gram as channels."""
+    n_blocks, n_rbls, n_links, n_beams = drop.channel.shape
+    n_ues = int(drop.ue_of.max()) + 1
+    sizes = {"n_bs_beams": n_beams, "n_bs_antennas": n_beams, "beam_pairs": n_links // n_ues}
+    config = Config(n_ues=n_ues, n_rbls=n_rbls, n_blocks=n_blocks, **sizes)
+    return ChannelSet(
+        {
+            "config": json.dumps(config.to_dict()),
+            "split": [0, 0, 1],
+            "static": False,
+            "linear": False,
+            "bs_codebook": np.linalg.cholesky(drop.beam_gram).conj(),
+            "channel": np.moveaxis(drop.channel, 1, -1)[None],
+            "pairs": np.column_stack([drop.beam_of, 0 * drop.beam_of])[None],
+            "codebook_gain": np.ones((1, n_links, n_beams)),
+        }
+    )
+
+
 def worked_cases():
     """Return (case, MegaBlock, Config) for each worked case. `case` holds its answers.
 
     The cases with two beam pairs have no `heuristic_steps`, and their `throughput` is empty.
     """
-
-    def joined(parts):
-        return np.array(parts["real"]) + 1j * np.array(parts["imag"])
-
     return [
         (
             case,

@@ -183,7 +183,7 @@ def transmit(block, links, power, config):
 def water_fill(gain, weight, budget=1.0):
     """p = max(0, ν·weight − 1/gain) that sums to the budget. Links without gain get nothing."""
     power = np.zeros(len(gain))
-    active = gain > 0
+    active = (gain > 0) & (weight > 0)
     while active.any():
         level = (budget + (1 / gain[active]).sum()) / weight[active].sum()
         power[active] = level * weight[active] - 1 / gain[active]
@@ -269,8 +269,8 @@ def link_power(block, rbl, links, trial, config):
 
 
 def weights(block):
-    """[links]: one over the average rate of each link's UE."""
-    return 1 / block.average_rate[block.ue_of]
+    """[links]: the weight of each link's UE, which is one over its average rate unless given."""
+    return getattr(block, "weight", 1 / block.average_rate)[block.ue_of]
 
 
 def own_gain(block):
@@ -295,8 +295,10 @@ def top_beams(scores, block, config):
 
 
 def can_join(block, link, links, beams):
-    """Whether the link's beam is chosen and free, and its UE is not served yet."""
+    """Whether the link's beam is chosen and free, and its UE has data and is not served yet."""
     beam, ue = block.beam_of[link], block.ue_of[link]
+    if ue in getattr(block, "emptied", ()):
+        return False
     return beam in beams and beam not in block.beam_of[links] and ue not in block.ue_of[links]
 
 

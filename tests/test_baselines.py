@@ -15,7 +15,8 @@ import baselines
 import mmwave_lab
 from mmwave_gym import Config, MegaBlock, transmit
 
-SCHEDULERS = [n for n in baselines.NAMES if n not in ("offline-upper", "offline-no-conb", "bound")]
+UNFIT = ("offline-upper", "offline-no-conb", "bound", "m-lwdf", "max-weight")  # with full buffers
+SCHEDULERS = [name for name in baselines.NAMES if name not in UNFIT]
 PRECODERS = ["zf", "none"]
 
 

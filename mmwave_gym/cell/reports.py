@@ -5,7 +5,6 @@ enough to know a report's mega block. The ideal cell has None in place of `Repor
 and these functions then compile to nothing.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +33,9 @@ class Reports(NamedTuple):
         return cls(
             delay=config.report_delay,
             in_use=config.sounding == "in-use",
-            deviation=math.sqrt(config.report_noise) * (rbls.reshape(-1, LANES) < config.n_rbls),
+            deviation=np.where(rbls < config.n_rbls, config.report_noise**0.5, 0).reshape(
+                -1, LANES
+            ),
             key=zeros(n_cells, dtype=np.uint64),
             held=zeros(n_cells, config.n_slots, dtype=np.int64),
             chosen=zeros(n_cells, max(config.report_delay, 1), config.n_slots, dtype=np.bool_),

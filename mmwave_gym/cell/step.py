@@ -92,7 +92,7 @@ def take_feedback(state: State, cell: int, block: Block, plan: Plan, left: Float
     index, throughput = state.history.index[cell], state.history.throughput[cell]
     adapt_margins(state.margins, cell, block.ue_of, plan)
     sound_beams(state.reports, cell, index, plan.beams)
-    carry(block, plan, left, throughput)
+    carry(block, plan, left, throughput, None)
     serve_queues(state.queues, cell, index, throughput)
 
 

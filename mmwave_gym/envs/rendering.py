@@ -1,4 +1,4 @@
-"""A picture of one cell: its beams from above, its grid of RBLs, and its UEs' average rates."""
+"""A picture of one cell: its beams from above, its grid of RBLs, and its UEs' rates and queues."""
 
 import time
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import gymnasium
 import matplotlib
 import matplotlib.style
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize, to_rgba, to_rgba_array
@@ -15,12 +16,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from mmwave_gym.compiled.jit import Complexes, Floats, Ints, row
+from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.config import Config
 from mmwave_gym.envs.cells import AgentCells
-from mmwave_gym.radio.alignment import Drop
+from mmwave_gym.envs.scene import Scene
 from mmwave_gym.radio.codebook import array_response
-from mmwave_gym.radio.mcs import McsTable
 
 Frame = NDArray[np.uint8]
 WIDTH, HEIGHT, _DPI = 960, 544, 100  # Video codecs want multiples of 16.
@@ -30,46 +30,9 @@ _BEAM_COLOURS = to_rgba_array(
 )
 _STYLE: dict[Any, Any] = {"font.size": 9, "axes.titlesize": 10, "axes.titley": 1.0}
 _IDLE = to_rgba("0.78")
+_ALARM = "#e00000"
 _PATTERN_RANGE_DB = 15
 _MAX_LABELS, _MAX_ROWS = 32, 12  # The most numbers that can be read across a panel, and down it.
-
-
-class Scene(NamedTuple):
-    """What a frame shows: a cell just after a mega block, or just after reset."""
-
-    config: Config
-    drop: Drop
-    codebook: Complexes | None  # [beams, antennas], if it is a linear array's
-    n_sent: int  # mega blocks
-    gm: float  # Mbit/s
-    average_rate: Floats  # [UEs]
-    beams: Ints  # [streams]: the chosen beams, as places in the codebook
-    mcs: Ints  # [streams, RBLs]: from 1, or 0 where nothing was sent
-    ue: Ints  # [streams, RBLs]: who it was sent to
-    stream_of: Ints  # [UEs]: the stream that carried the most to each, or -1
-
-    @classmethod
-    def of(cls, cells: AgentCells, cell: int) -> "Scene":
-        """Read it from one of `cells`."""
-        config, history = cells.config, row(cells.history, cell)
-        drop, plan = row(cells.source.drops, cell), row(cells.plans, cell)
-        n_streams = min(config.n_rf_chains, drop.n_beams[0]) if history.index else 0
-        rate, ue = plan.rate[:, :n_streams].T, drop.ue_of[plan.links[:, :n_streams].T]
-        # Row 0 stands for no stream, and wins for a UE that got nothing.
-        carried = np.zeros((1 + n_streams, config.n_ues))
-        np.add.at(carried, (1 + np.arange(n_streams)[:, None], ue), rate)
-        return cls(
-            config=config,
-            drop=drop,
-            codebook=cells.source.linear_codebook,
-            n_sent=int(history.index),
-            gm=float(history.gm),
-            average_rate=history.average_rate,
-            beams=drop.beams[plan.beams[:n_streams]],
-            mcs=np.searchsorted(McsTable.of(config).rates, rate, side="right"),
-            ue=ue,
-            stream_of=carried.argmax(axis=0) - 1,
-        )
 
 
 class Viewer:
@@ -131,14 +94,15 @@ def draw(scene: Scene) -> Frame:
         title = "A new drop, before its first mega block"
         if scene.n_sent:
             gm = f"{scene.gm:.1f} Mbit/s" if scene.gm else "0 until all are served"
-            title = (
-                f"Mega block {scene.n_sent:,} of {scene.config.n_blocks:,}      "
-                f"Geometric mean of the UEs' throughputs so far: {gm}"
-            )
+            score = f"Geometric mean of the UEs' throughputs so far: {gm}"
+            if scene.config.has_traffic:
+                share = "none due yet" if np.isnan(scene.on_time) else f"{scene.on_time:.1%}"
+                score = f"Packets on time so far: {share}"
+            title = f"Mega block {scene.n_sent:,} of {scene.config.n_blocks:,}      {score}"
         figure.text(0.02, 0.955, title, size=12, weight="bold")
         _draw_cell(figure, scene)
         _draw_grid(figure, scene)
-        _draw_rates(figure, scene)
+        _draw_bars(figure, scene)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()  # type: ignore[no-untyped-call]
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()  # type: ignore[no-untyped-call]
@@ -248,7 +212,11 @@ def _draw_grid(figure: Figure, scene: Scene) -> None:
     bar = figure.colorbar(image, cax=figure.add_axes((0.93, 0.565, 0.012, 0.325)))
     bar.set_label("MCS (higher is faster)")
     bar.set_ticks(sorted({1, (1 + n_levels) // 2, n_levels}))
-    axes.set_title("What was sent  (" + "number: to which UE; " * numbered + "grey: nothing)")
+    keys = "number: to which UE; " * numbered + "red ×: failed; " * (not scene.config.knows_truth)
+    axes.set_title(f"What was sent  ({keys}grey: nothing)")
+    at_stream, at_rbl = np.nonzero(scene.failed)
+    # Above the number where there is one, so that both can be read.
+    axes.scatter(at_rbl, at_stream + 0.3 * numbered, 22, _ALARM, marker="x", lw=1.5)
     axes.set_xlabel("Reporting block (RBL) across the band")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     rows = np.arange(0, n_streams, 1 + max(n_streams - 1, 0) // _MAX_ROWS)
@@ -264,20 +232,62 @@ def _draw_grid(figure: Figure, scene: Scene) -> None:
             axes.text(rbl, stream, ue, ha="center", va="center_baseline", size=size, color=ink)
 
 
-def _draw_rates(figure: Figure, scene: Scene) -> None:
-    axes = figure.add_axes((0.455, 0.09, 0.525, 0.315))
-    rates, n_ues = scene.average_rate, scene.config.n_ues
-    ues, colours = np.arange(n_ues), _colours(scene.stream_of)
-    if n_ues <= _MAX_LABELS:
-        axes.bar(ues, rates, color=colours)
-        axes.set_xticks(ues, map(str, ues), size=9 if n_ues <= 20 else 7)
-    else:  # One collection draws a thousand bars quickly, and the served ones last.
-        order = np.argsort(scene.stream_of >= 0, kind="stable")
-        axes.vlines(order, 0, rates[order], colours[order].tolist(), lw=max(270 / n_ues, 1))
+def _draw_bars(figure: Figure, scene: Scene) -> None:
+    """Draw the average rates, and beside them the queues and the reports' ages where they vary."""
+    config, served = scene.config, scene.stream_of >= 0
+    ues, colours = np.arange(config.n_ues), _colours(scene.stream_of)
+    title = "Each UE's moving average rate  (coloured: served just now)"
+    panels = [_Bars(title, "UE", "Mbit/s", ues, scene.average_rate, colours, served)]
+    if config.has_traffic:
+        inks = np.where(scene.urgent[:, None], to_rgba(_ALARM), to_rgba("0.45"))
+        title = "Queues  (red: last chance)"
+        panels.append(_Bars(title, "UE", "Mbit", ues, scene.backlog_mbit, inks, scene.urgent))
+    if config.sounding == "in-use":
+        beams, stale = (
+            scene.drop.beams[: len(scene.report_age)],
+            scene.report_age > config.report_delay,
+        )
+        inks = np.where(stale[:, None], to_rgba("tan"), to_rgba("0.25"))
+        title = "Reports  (tan: stale)"
+        panels.append(
+            _Bars(title, "Beam", "Age in mega blocks", beams, scene.report_age, inks, ~stale)
+        )
+    if len(panels) > 1:
+        panels[0] = panels[0]._replace(title="Moving average rates")
+    step = 0.585 / len(panels)
+    for place, bars in enumerate(panels):
+        axes = figure.add_axes((0.455 + place * step, 0.09, step - 0.06, 0.315))
+        _draw_panel(axes, bars, len(panels))
+
+
+class _Bars(NamedTuple):
+    title: str
+    x_label: str
+    y_label: str
+    numbers: Ints  # each bar's label
+    heights: NDArray[Any]
+    colours: Floats
+    on_top: NDArray[np.bool_]  # where bars are so many that they overlap
+
+
+def _draw_panel(axes: Axes, bars: _Bars, n_panels: int) -> None:
+    count, heights = len(bars.heights), bars.heights
+    if count <= _MAX_LABELS:
+        axes.bar(range(count), heights, color=bars.colours)
+        shown = np.arange(0, count, 1 + (count * (2 * n_panels - 1) - 1) // _MAX_LABELS)
+        axes.set_xticks(
+            shown, map(str, bars.numbers[shown]), size=9 if count * n_panels <= 20 else 7
+        )
+    else:  # One collection draws a thousand bars quickly.
+        order = np.argsort(bars.on_top, kind="stable")
+        width = max(270 / count / n_panels, 1)
+        axes.vlines(order, 0, heights[order], bars.colours[order].tolist(), lw=width)
+        if (bars.numbers != np.arange(count)).any():
+            axes.set_xticks([])
     # A top of 1, 2 or 5 times a power of ten moves seldom, which keeps a video calm.
-    tops = 10 ** np.floor(np.log10(rates.max())) * np.array([2, 5, 10, 20])
-    margin = max(0.6, 3 - n_ues / 2, n_ues / 100)
-    axes.set(xlim=(-margin, n_ues - 1 + margin), ylim=(0, tops[tops > rates.max()][0]))
-    axes.set(xlabel="UE", ylabel="Mbit/s")
-    axes.set_title("Each UE's moving average rate  (coloured: served just now)")
+    highest = heights.max() or 1
+    tops = 10 ** np.floor(np.log10(highest)) * np.array([2, 5, 10, 20])
+    margin = max(0.6, 3 - count / 2, count / 100)
+    axes.set(xlim=(-margin, count - 1 + margin), ylim=(0, tops[tops > highest][0]))
+    axes.set(xlabel=bars.x_label, ylabel=bars.y_label, title=bars.title)
     axes.spines[["top", "right"]].set_visible(False)

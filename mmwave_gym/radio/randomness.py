@@ -29,7 +29,7 @@ def derive(key: Key, child: int) -> Key:
     z = key + np.uint64(child + 1) * np.uint64(SPLITMIX_STEP)
     z = (z ^ (z >> _SHIFTS[0])) * _FACTORS[0]
     z = (z ^ (z >> _SHIFTS[1])) * _FACTORS[1]
-    return z ^ (z >> _SHIFTS[2])
+    return Key(z ^ (z >> _SHIFTS[2]))
 
 
 @inner

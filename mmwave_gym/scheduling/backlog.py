@@ -1,6 +1,6 @@
 """Filling RBLs in order, while the UEs' backlogs run out."""
 
-from mmwave_gym.compiled.jit import Floats, inner, kernel
+from mmwave_gym.compiled.jit import Floats, inner
 from mmwave_gym.compiled.lanes import LANES
 from mmwave_gym.config import BLOCK_MS
 from mmwave_gym.scheduling.block import Block
@@ -46,9 +46,11 @@ def charge_in_order(
     return end, value
 
 
-@kernel
-def carry(block: Block, plan: Plan, left: Floats, throughput: Floats) -> None:
-    """Cut each stream's rate to what arrives of it, and write each UE's sum."""
+@inner
+def carry(
+    block: Block, plan: Plan, left: Floats, throughput: Floats, arrived: Floats | None
+) -> None:
+    """Write each UE's throughput, and if asked what arrives of each stream [RBLs, streams]."""
     open_backlogs(block, left)
     for ue in range(len(throughput)):
         throughput[ue] = 0.0
@@ -59,5 +61,7 @@ def carry(block: Block, plan: Plan, left: Floats, throughput: Floats) -> None:
             if len(block.backlog):
                 rate = min(rate, left[ue])
                 left[ue] -= rate
-            plan.rate[rbl, u] = 0.0 if plan.failed[rbl, u] else rate
-            throughput[ue] += plan.rate[rbl, u]
+            rate = 0.0 if plan.failed[rbl, u] else rate
+            throughput[ue] += rate
+            if arrived is not None:
+                arrived[rbl, u] = rate

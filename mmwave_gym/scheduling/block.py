@@ -225,6 +225,13 @@ def with_weight(block: MegaBlock, weight: Floats) -> MegaBlock:
     return changed
 
 
+def with_channel(block: MegaBlock, channel: Complexes) -> MegaBlock:
+    """Return the block with another belief of the same shape, which our own code made."""
+    view, changed = packed(block)._replace(channel=pack(channel)), object.__new__(MegaBlock)
+    changed.__dict__.update(block.__dict__, channel=channel, _packed=view)
+    return changed
+
+
 def with_priority(block: MegaBlock, priority: str, *, insist: bool) -> MegaBlock:
     """Return the block under a priority. Unless we `insist`, weights that it came with stand."""
     packed(block)

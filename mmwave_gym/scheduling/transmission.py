@@ -77,10 +77,15 @@ def transmit(
     streams, used = workspace(block, n).streams, np.zeros((*plan.links.shape, n), complex)
     send(rules, view, truth, plan, own._replace(used=used), streams)
     mcs = rules.table.rates.searchsorted(plan.rate, side="right")
-    throughput = np.empty(len(block.delivered))
-    carry(view, plan, streams.left, throughput)
+    throughput, arrived = np.empty(len(block.delivered)), np.empty_like(plan.rate)
+    _carry(view, plan, streams.left, throughput, arrived)
     used *= plan.links[:, None, :] >= 0
-    return Transmission(throughput, plan.rate, used, mcs, plan.failed)
+    return Transmission(throughput, arrived, used, mcs, plan.failed)
+
+
+@kernel
+def _carry(block: Block, plan: Plan, left: Floats, throughput: Floats, arrived: Floats) -> None:
+    carry(block, plan, left, throughput, arrived)
 
 
 def check_allocation(

@@ -80,7 +80,7 @@ class Plan(NamedTuple):
     beams: Ints  # [streams]
     links: Ints  # [RBLs, streams]
     power: Floats  # [RBLs, streams]
-    rate: Floats  # [RBLs, streams]: of the stream's MCS, and after `carry` what arrived
+    rate: Floats  # [RBLs, streams]: that of the stream's MCS
     failed: NDArray[np.bool_]  # [RBLs, streams]
 
     @classmethod

@@ -1,0 +1,58 @@
+"""Our scheduler for late reports: predict the channel, and allow for the prediction's error."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from baselines.greedy import Greedy
+from baselines.prediction import Predictor
+from baselines.robust_link import best_mcs, radiated, robust_precoder
+from mmwave_gym.compiled.jit import Complexes, Floats
+from mmwave_gym.scheduling.block import Allocation, MegaBlock, with_channel
+
+# Chosen on validation drops.
+_CAUTION = 0.5  # the share of the error's expected interference that user selection allows for
+
+
+class Predictive(Greedy):
+    """`greedy`'s beams and links on a predicted channel, with its own precoder, powers and MCS.
+
+    It reads the reports as they came. The prediction's error takes the place of the margins.
+    """
+
+    own_layers: ClassVar = {"user_selection": "greedy", "power": "water-filling"}
+    _predictor: Predictor | None = None
+
+    def reset(self, seed: int | None = None) -> None:
+        """Begin a drop, and forget the last one's reports."""
+        self._predictor = None
+
+    def schedule(self, block: MegaBlock) -> Allocation:
+        """Return the allocation of one mega block. A drop's blocks must come in order."""
+        block = self.weighed(block)
+        if self._predictor is None or not self._predictor.follows(block):
+            self._predictor = Predictor(block, self.config.report_noise)
+        guess, error = self._predictor.predict(block)
+        plan = self.schedule_by_weight(with_channel(block, self._as_belief(block, guess, error)))
+
+        served = (plan.links >= 0) & (plan.power > 0)
+        entries = plan.links[..., None], plan.beams
+        h = guess[np.arange(len(guess))[:, None, None], *entries] * served[..., None]
+        error = error[entries] * served[..., None]
+        gram, table = block.beam_gram[np.ix_(plan.beams, plan.beams)], self._rules.table
+        weight = block.weight[block.ue_of[plan.links]] * served
+        columns = robust_precoder(h, error, gram, weight, plan.power, table.thresholds[-1])
+        power, links = radiated(columns, gram) * served, np.where(served, plan.links, -1)
+        mcs = best_mcs(h, error, columns, table, block.index)
+        return Allocation(plan.beams, links, power, columns, mcs)
+
+    def _as_belief(self, block: MegaBlock, guess: Complexes, error: Floats) -> Complexes:
+        """Return a channel on which the inner layers select as if they knew of the error."""
+        n_beams = error.shape[1]
+        own, n = block.beam_of[:, None] == np.arange(n_beams), min(self.config.n_rf_chains, n_beams)
+        leaking = (error * ~own).sum(axis=1, keepdims=True) / max(n_beams - 1, 1) * (n - 1) / n
+        # A beam that cannot be predicted at all still has its long-term gain, and deserves a try.
+        hope = error * (error / (block.mean_gain + 1e-30)) ** 2
+        hoped = np.sqrt(np.abs(guess) ** 2 + hope) * np.exp(1j * np.angle(guess))
+        belief: Complexes = np.where(own, hoped, guess) / np.sqrt(1 + _CAUTION * leaking)
+        return belief

@@ -1,0 +1,62 @@
+"""What a rendered frame shows, read from a cell."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmwave_gym.compiled.jit import Complexes, Floats, Ints, row
+from mmwave_gym.config import Config
+from mmwave_gym.envs.cells import AgentCells
+from mmwave_gym.radio.alignment import Drop
+from mmwave_gym.radio.mcs import McsTable
+
+
+class Scene(NamedTuple):
+    """What a frame shows: a cell just after a mega block, or just after reset."""
+
+    config: Config
+    drop: Drop
+    codebook: Complexes | None  # [beams, antennas], if it is a linear array's
+    n_sent: int  # mega blocks
+    gm: float  # Mbit/s
+    average_rate: Floats  # [UEs]
+    beams: Ints  # [streams]: the chosen beams, as places in the codebook
+    mcs: Ints  # [streams, RBLs]: from 1, or 0 where nothing was sent
+    ue: Ints  # [streams, RBLs]: who it was sent to
+    stream_of: Ints  # [UEs]: the stream that carried the most to each, or -1
+    failed: NDArray[np.bool_]  # [streams, RBLs]
+    report_age: Ints  # [preferred beams]: as the next mega block finds it
+    backlog_mbit: Floats  # [UEs]: likewise; empty with full buffers
+    urgent: NDArray[np.bool_]  # [UEs]: whether the next is its oldest packet's last mega block
+    on_time: float  # the share of the packets due so far; NaN if none
+
+    @classmethod
+    def of(cls, cells: AgentCells, cell: int) -> "Scene":
+        """Read it from one of `cells`."""
+        config, history = cells.config, row(cells.history, cell)
+        drop, plan = row(cells.source.drops, cell), row(cells.plans, cell)
+        n_streams = min(config.n_rf_chains, drop.n_beams[0]) if history.index else 0
+        rate, ue = plan.rate[:, :n_streams].T, drop.ue_of[plan.links[:, :n_streams].T]
+        failed, block = plan.failed[:, :n_streams].T, cells.mega_block(cell)
+        counts = {name: values[cell].sum() for name, values in cells.feedback.items()}
+        # Row 0 stands for no stream, and wins for a UE that got nothing.
+        carried = np.zeros((1 + n_streams, config.n_ues))
+        np.add.at(carried, (1 + np.arange(n_streams)[:, None], ue), rate * ~failed)
+        return cls(
+            config=config,
+            drop=drop,
+            codebook=cells.source.linear_codebook,
+            n_sent=int(history.index),
+            gm=float(history.gm),
+            average_rate=history.average_rate,
+            beams=drop.beams[plan.beams[:n_streams]],
+            mcs=np.searchsorted(McsTable.of(config).rates, rate, side="right"),
+            ue=ue,
+            stream_of=carried.argmax(axis=0) - 1,
+            failed=failed,
+            report_age=block.report_age,
+            backlog_mbit=cells.state.backlog[cell],
+            urgent=block.waited >= config.packet_life,
+            on_time=counts["on_time"] / counts["due"] if counts.get("due") else np.nan,
+        )
