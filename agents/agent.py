@@ -1,5 +1,6 @@
 """A trained agent, ready to play a cell."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,12 @@ class Agent:
     Attributes:
         config: The cell.
         discrete: True if it plays `MmWaveDiscrete-v0`, and false for `MmWave-v0`.
+        origin: The record and the folder of the run that it was loaded from, if any.
     """
 
     def __init__(self, settings: Settings, config: Config) -> None:
         self.config, self.discrete = config, settings.discrete
+        self.origin: tuple[runs.Run, Path] | None = None
         self._size = observation_space(config).shape[0]
         with torch.random.fork_rng(devices=[]):  # Loading leaves the caller's random stream alone.
             # In single precision, rounding that varies with the batch would flip close choices.
@@ -73,6 +76,7 @@ def load(name_or_folder: runs.Folder, config: Config | None = None) -> Agent:
             )
     weights, _ = read_tensors(folder / runs.BEST)
     agent = Agent(run.settings, config)
+    agent.origin = run, folder
     with runs.reading(folder / runs.BEST):
         agent.set_weights(weights)
     return agent

@@ -42,6 +42,7 @@ class Run:
     channels: str | None = None
     commands: tuple[str, ...] = ()  # the one that began the run, then any that resumed it
     versions: dict[str, str] = field(default_factory=_versions)
+    seen: dict[str, list[str]] | None = None  # of `channels`: its drops' fingerprints, by part
 
     def save(self, folder: Path) -> None:
         """Write the record."""
@@ -62,8 +63,11 @@ class Run:
         with reading(path):
             settings = ALGORITHMS[saved["algorithm"]](**saved["settings"])
             channels = None if saved["channels"] is None else os.fspath(saved["channels"])
-            commands = tuple(saved["commands"])
-            return cls(Config(**saved["config"]), settings, channels, commands, saved["versions"])
+            config, commands = Config(**saved["config"]), tuple(saved["commands"])
+            seen = saved.get("seen")
+            if seen is not None:
+                seen = {split: list(map(str, drops)) for split, drops in dict(seen).items()}
+            return cls(config, settings, channels, commands, saved["versions"], seen)
 
 
 def trained_config(folder: Folder) -> Config:
@@ -85,7 +89,7 @@ def as_path(folder: Folder) -> Path:
 
 def check_new_folder(folder: Path, overwrite: bool) -> None:
     """Refuse a folder that a new run cannot have. Only a run can be overwritten."""
-    if folder.is_dir() and any(folder.iterdir()):
+    if folder.is_dir() and any(path.name != files.LOCK for path in folder.iterdir()):
         try:
             Run.read(folder)
         except InputError as error:
@@ -106,9 +110,9 @@ def tidy(folder: Path, overwrite: bool) -> None:
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Write JSON atomically, under the format version."""
-    files.write_text(
-        path, json.dumps({"format_version": FORMAT_VERSION} | content, indent=1) + "\n"
-    )
+    text = json.dumps({"format_version": FORMAT_VERSION} | content, indent=1) + "\n"
+    with files.replacing(path) as file:
+        file.write(text.encode())
 
 
 def check_version(path: Path, saved: Any) -> None:

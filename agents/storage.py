@@ -10,7 +10,7 @@ from torch import Tensor
 
 from agents import runs
 from mmwave_gym.checks import InputError
-from mmwave_gym.files import atomic_write
+from mmwave_gym.files import replacing
 
 
 def save_tensors(path: Path, tensors: dict[str, Tensor], notes: dict[str, Any]) -> None:
@@ -21,7 +21,7 @@ def save_tensors(path: Path, tensors: dict[str, Tensor], notes: dict[str, Any]) 
         "sha256": _digest(tensors, notes),
         "notes": notes,
     }
-    with atomic_write(path) as file:
+    with replacing(path) as file:
         file.write(safetensors.torch.save(tensors, {"mmwave_gym": json.dumps(header)}))
 
 

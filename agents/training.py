@@ -19,13 +19,16 @@ from agents.algorithms import learner_state, make_model, restore_learner
 from agents.objective import Objective
 from agents.policies import acting_weights
 from agents.runs import Run
+from agents.seen import has_changed, seen_drops
 from agents.settings import ALGORITHMS, Settings
 from agents.storage import read_tensors, save_tensors
 from agents.validation import Validation
 from agents.vec_env import SB3VecEnv
+from mmwave_gym import files
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.envs.options import resolve_options
+from mmwave_gym.radio.channel_set import ChannelSet, open_channels
 
 Progress = dict[str, Any]
 Report = Callable[[int, Progress], None]
@@ -59,30 +62,29 @@ def train(
     if resume and overwrite:
         raise InputError("Pass --resume or --overwrite, not both.")
     folder = runs.as_path(out)
-    if not resume:
-        runs.check_new_folder(folder, overwrite)
-    source = None if channels is None else str(runs.as_path(channels).resolve())
-    config = resolve_options(config, source, None, {})[0]
-    if config.reward != "increment" and settings.objective != "env":
-        raise InputError(f"reward={config.reward!r} has no effect without --objective env.")
-    run = Run(config, settings, source, (shlex.join(command),) if command else ())
-    checkpoint = None
-    if resume:
-        run = _resumed(Run.read(folder), run, folder)
-        if (folder / runs.CHECKPOINT).exists():
-            checkpoint = read_tensors(folder / runs.CHECKPOINT)
-        elif (folder / runs.PROGRESS).exists():  # Otherwise it was killed before its first save.
-            raise InputError(f"{folder} cannot be resumed: it has no {runs.CHECKPOINT}.")
-        if checkpoint and checkpoint[1]["step"] >= settings.steps:
-            raise InputError(
-                f"{folder} has done {checkpoint[1]['step']:,} steps already. To train it further, "
-                "pass a larger --steps."
-            )
-
     with ExitStack() as cleanup:
+        if resume:
+            Run.read(folder)  # A missing folder is refused before the lock would make it.
+        cleanup.enter_context(files.sole_use(folder, "trainer"))
+        if not resume:
+            runs.check_new_folder(folder, overwrite)
+        # The file is read once, so the record is of the very drops that are played.
+        source = None if channels is None else str(runs.as_path(channels).resolve())
+        opened = None if source is None else open_channels(source)
+        config = resolve_options(config, opened, None if opened is None else "train", {})[0]
+        if config.reward != "increment" and settings.objective != "env":
+            raise InputError(f"reward={config.reward!r} has no effect without --objective env.")
+        commands = (shlex.join(command),) if command else ()
+        seen = None if opened is None else seen_drops(opened)
+        run = Run(config, settings, source, commands, seen=seen)
+        checkpoint = None
+        if resume:
+            run = _resumed(Run.read(folder), run, folder, opened)
+            checkpoint = _last_checkpoint(folder, settings.steps)
+
         cleanup.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(settings.threads)
-        trainer = _Trainer(run, folder, checkpoint, report)
+        trainer = _Trainer(run, opened, folder, checkpoint, report)
         # Whatever can be refused has been by now, so no old run is lost to a mistyped flag.
         runs.tidy(folder, overwrite)
         run.save(folder)
@@ -94,8 +96,24 @@ def train(
     return trainer.progress
 
 
-def _resumed(old: Run, new: Run, folder: Path) -> Run:
+def _last_checkpoint(folder: Path, steps: int) -> tuple[dict[str, torch.Tensor], Progress] | None:
+    if not (folder / runs.CHECKPOINT).exists():
+        if (folder / runs.PROGRESS).exists():
+            raise InputError(f"{folder} cannot be resumed: it has no {runs.CHECKPOINT}.")
+        return None  # It was killed before its first save.
+    checkpoint = read_tensors(folder / runs.CHECKPOINT)
+    if checkpoint[1]["step"] >= steps:
+        raise InputError(
+            f"{folder} has done {checkpoint[1]['step']:,} steps already. To train it further, "
+            "pass a larger --steps."
+        )
+    return checkpoint
+
+
+def _resumed(old: Run, new: Run, folder: Path, channels: ChannelSet | None) -> Run:
     """Return the record of `old` going on as `new`, if that is the same run."""
+    if old.seen is not None and old.seen == new.seen:  # The file may have moved.
+        old = replace(old, channels=new.channels)
     before, now = (
         {"algorithm": run.settings.algorithm, "channels": run.channels}
         | run.config.to_dict()
@@ -108,7 +126,12 @@ def _resumed(old: Run, new: Run, folder: Path) -> Run:
                 f"{folder} was trained with {name} {value!r}, so it cannot resume with "
                 f"{now[name]!r}."
             )
-    return replace(old, settings=new.settings, commands=old.commands + new.commands)
+    if channels is not None and has_changed(old, folder, channels):
+        raise InputError(
+            f"{new.channels} no longer has the training and validation drops that {folder} began "
+            "with. Import them as they were, or start a new run."
+        )
+    return replace(old, settings=new.settings, commands=old.commands + new.commands, seen=new.seen)
 
 
 class _Trainer(BaseCallback):
@@ -117,12 +140,13 @@ class _Trainer(BaseCallback):
     def __init__(
         self,
         run: Run,
+        channels: ChannelSet | None,
         folder: Path,
         checkpoint: tuple[dict[str, torch.Tensor], Progress] | None,
         report: Report | None,
     ) -> None:
         super().__init__()
-        settings, config, channels = run.settings, run.config, run.channels
+        settings, config = run.settings, run.config
         self.settings, self.folder, self.report = settings, folder, report
         self.agent = Agent(settings, config)
         self.validation = Validation(config, channels, settings.validation_drops, settings.discrete)
@@ -131,7 +155,6 @@ class _Trainer(BaseCallback):
             discrete=settings.discrete,
             config=config,
             channels=channels,
-            split=None if channels is None else "train",
         )
         self.progress: Progress = {
             "step": 0,

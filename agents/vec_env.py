@@ -15,8 +15,8 @@ from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 class SB3VecEnv(VecEnv):
     """Many cells that step in one kernel call, for any algorithm of Stable-Baselines3.
 
-    It plays training drops only, whatever its seed. The `info` of an episode's last step also has
-    `terminal_observation`, and `episode` as a `Monitor` would write it.
+    It plays training drops only, whatever its seed, unless `split` names others. The `info` of an
+    episode's last step also has `terminal_observation`, and `episode` as a `Monitor` writes it.
 
     Args:
         num_envs: The number of cells.
@@ -29,6 +29,8 @@ class SB3VecEnv(VecEnv):
 
     def __init__(self, num_envs: int = 64, *, discrete: bool = False, **options: Any) -> None:
         kind = MmWaveDiscreteVectorEnv if checks.flag("discrete", discrete) else MmWaveVectorEnv
+        if options.get("channels") is not None and options.get("split") is None:
+            options["split"] = "train"
         self.env = kind(num_envs, autoreset_mode="same-step", **options)
         self.step_seconds = 0.0
         self._returns, self._length = np.zeros(num_envs), 0

@@ -1,33 +1,76 @@
 """Writing files without ever leaving half of one, or replacing one unasked."""
 
 import os
+import shutil
+import stat
+import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+import filelock
+
 from mmwave_gym.checks import InputError
+
+LOCK = ".lock"
+_OPEN_FILES = ("/dev/stdout", "/dev/stderr", "/dev/fd", "/proc")
 
 
 def check_target(path: Path, *, overwrite: bool, how: str = "overwrite=True") -> None:
     """Refuse a path that cannot or should not be written, before any work is spent on it."""
-    if path.is_dir():
+    try:
+        found = _status(path)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    if found is None:
+        _check_folder(path, _followed(path).parent)
+    elif stat.S_ISDIR(found.st_mode):
         raise InputError(f"{path} is a folder. Name a file.")
-    if path.exists() and not overwrite:
+    elif not overwrite and not _is_stream(path, found):
         raise InputError(f"{path} exists. Choose another name, or pass {how}.")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{path} cannot be written: {folder} is not a writable folder.")
+    elif not os.access(path, os.W_OK):
+        raise InputError(f"{path} cannot be written: it is read-only.")
 
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """Open a file that takes the place of `path` only once it is complete and on the disk."""
+    """Open a user's path, which gets nothing until all is written.
+
+    As with an ordinary write, a link is followed, and a file keeps its permissions, its owner and
+    its other names. Where no new file can take its place so, the finished bytes are copied into it.
+    """
+    found, target = _status(path), _followed(path)
+    if found is None or (
+        not _is_stream(path, found) and found.st_nlink == 1 and _can_replace(target, found)
+    ):
+        with replacing(target, like=found) as file:
+            yield file
+        return
+    with tempfile.TemporaryFile() as draft:
+        yield draft
+        draft.seek(0)
+        with path.open("wb") as file:
+            shutil.copyfileobj(draft, file)
+
+
+@contextmanager
+def replacing(path: Path, like: os.stat_result | None = None) -> Iterator[BinaryIO]:
+    """Open a file that takes the place of `path` only once it is complete and on the disk.
+
+    This is for files that we name ourselves: what a link there leads to stays as it is. The new
+    file gets the owner and the permissions of `like`.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as file:
+            if like is not None:
+                with suppress(AttributeError, OSError):  # Not every system has them.
+                    os.chown(draft, like.st_uid, like.st_gid)
+                with suppress(OSError):
+                    draft.chmod(stat.S_IMODE(like.st_mode))
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -37,6 +80,64 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write UTF-8 text atomically."""
+    """Write UTF-8 text to a user's path. Bytes of a file name that are no letters are spelt out."""
     with atomic_write(path) as file:
-        file.write(text.encode())
+        file.write(text.encode(errors="backslashreplace"))
+
+
+@contextmanager
+def sole_use(folder: Path, rival: str) -> Iterator[None]:
+    """Keep every other `rival` out of a folder. The lock ends with the process, even in a kill."""
+    _check_folder(folder, _followed(folder))
+    with ExitStack() as after:
+        for missing in reversed([each for each in (folder, *folder.parents) if not each.exists()]):
+            after.callback(_remove_if_empty, missing)
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            after.enter_context(filelock.FileLock(folder / LOCK, timeout=0))
+        except filelock.Timeout:
+            raise InputError(
+                f"{folder} is in use by another {rival}. Wait for it, or choose another folder."
+            ) from None
+        except NotImplementedError:  # Some file systems have no locks.
+            pass
+        after.callback(_remove_lock, folder)
+        yield
+
+
+def _check_folder(path: Path, folder: Path) -> None:
+    nearest = next(each for each in (folder, *folder.parents) if each.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{path} cannot be written: {nearest} is not a writable folder.")
+
+
+def _remove_lock(folder: Path) -> None:
+    with suppress(OSError):  # Windows removes it on release.
+        (folder / LOCK).unlink()
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
+def _status(path: Path) -> os.stat_result | None:
+    try:
+        return path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def _followed(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def _is_stream(path: Path, found: os.stat_result) -> bool:
+    """Whether it is a pipe, a device, or a file that the shell has opened for us."""
+    return not stat.S_ISREG(found.st_mode) or any(map(path.is_relative_to, _OPEN_FILES))
+
+
+def _can_replace(target: Path, found: os.stat_result) -> bool:
+    owned = not hasattr(os, "geteuid") or os.geteuid() in (0, found.st_uid)
+    allowed = os.access(target, os.W_OK) and os.access(target.parent, os.W_OK)
+    return owned and allowed and not os.path.ismount(target)

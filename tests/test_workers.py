@@ -89,6 +89,17 @@ def test_a_ray_cluster_gives_the_results_of_one_core(ray_address, tmp_path):
         assert np.array_equal(spread.policies[name].throughput, alone.policies[name].throughput)
     check_that_a_killed_worker_loses_nothing(tmp_path, ray_address=ray_address)
 
+    def signing(observation):
+        (tmp_path / f"block-{observation[3]:.1f}-{os.getpid()}").touch()
+        return 0
+
+    # The caller tries only the first blocks. joblib by itself would keep one job there too.
+    for jobs in ({}, {"jobs": 1}):
+        evaluate([signing], Config(n_blocks=10), drops=1, ray_address=ray_address, **jobs)
+        (last,) = tmp_path.glob("block-0.9-*")
+        assert last.name != f"block-0.9-{os.getpid()}"
+        last.unlink()
+
 
 def test_a_cluster_that_does_not_answer(monkeypatch):
     monkeypatch.setattr(cluster, "TIMEOUT_S", 3)

@@ -1,5 +1,6 @@
 """An env's options: from keyword arguments to its Config and channels, and those of `reset`."""
 
+import warnings
 from collections.abc import Mapping
 from enum import Enum
 from os import PathLike, fspath
@@ -31,6 +32,12 @@ def resolve_options(
             raise InputError(f"split={split!r} needs channels=. Built-in drops differ by seed.")
         return config or Config(**fields), None
     opened = open_channels(channels)
+    if split is None and opened.lacks_training_drops:
+        warnings.warn(
+            f"{opened} has no training drops, so the env plays those that are kept for testing. "
+            "Pass split='all' if that is meant.",
+            stacklevel=3,
+        )
     return config or opened.config(**fields), opened.part(split)
 
 

@@ -1,6 +1,7 @@
 """A user's own drops, reduced to effective channels, and the file that holds them."""
 
 import copy
+import hashlib
 import json
 from collections.abc import Mapping
 from os import PathLike
@@ -40,6 +41,7 @@ class ChannelSet:
 
     path: Path | None = None
     """The file that it was loaded from, if any."""
+    _is_part = False
 
     def __init__(self, entries: Mapping[str, Any]) -> None:
         # Kernels do not check bounds, so every way to a ChannelSet passes these checks.
@@ -98,6 +100,22 @@ class ChannelSet:
         """The number of drops."""
         return len(self._recording.channel)
 
+    @property
+    def lacks_training_drops(self) -> bool:
+        """Whether it has none, though nobody chose it as a part that has none."""
+        return not self._split["train"] and not self._is_part
+
+    def fingerprints(self) -> list[str]:
+        """Return a short hash of each drop, which is empty for a drop that starts with no signal.
+
+        It covers the first mega block on the drop's own beams, so the other drops do not change it.
+        """
+        hashes = []
+        for channel, pairs in zip(self._recording.channel, self._recording.pairs, strict=True):
+            first = channel[0, :, : len(np.unique(pairs[:, 0]))].astype("<c8")
+            hashes.append(hashlib.sha256(first.tobytes()).hexdigest()[:16] if first.any() else "")
+        return hashes
+
     def config(self, **fields: Any) -> Config:
         """Return the Config that the channels were imported with, and `fields` on top."""
         return self._fitting(self._config.replace(**fields))
@@ -120,7 +138,7 @@ class ChannelSet:
         first = sum(self._split[name] for name in SPLITS[: SPLITS.index(split)])
         part = copy.copy(self)
         part._recording = Recording._make(array[first : first + count] for array in self._recording)
-        part._split = dict.fromkeys(SPLITS, 0) | {split: count}
+        part._split, part._is_part = dict.fromkeys(SPLITS, 0) | {split: count}, True
         return part
 
     def source(self, config: Config, n_cells: int) -> ChannelSource:

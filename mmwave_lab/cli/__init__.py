@@ -1,5 +1,6 @@
 """The `mmwave-gym` command."""
 
+import io
 import sys
 import warnings
 from importlib import import_module
@@ -18,6 +19,9 @@ _COMMANDS = {
 def main(argv: list[str] | None = None) -> int:
     """Run a command, and return the exit status."""
     name, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Spell out the letters that a console lacks.
+            stream.reconfigure(errors="backslashreplace")
     if name in ("-h", "--help"):
         print("usage: mmwave-gym COMMAND [--help] ...\n")
         print("\n".join(f"  {command:<11}{text}" for command, text in _COMMANDS.items()))

@@ -1,21 +1,29 @@
 """`mmwave-gym evaluate`."""
 
+import os
+import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import tyro
 
 import agents
 import baselines
+from agents.runs import as_path
 from mmwave_gym import files
 from mmwave_gym.checks import InputError
 from mmwave_lab.cli import flags
 
+if TYPE_CHECKING:
+    from mmwave_lab.results.result import Result
+
 QUICK_SET = ("random", "round-robin", "heuristic", "greedy")
 _POLICIES_HELP = (
     f"Any of {', '.join((*baselines.NAMES, *agents.PRETRAINED))}; a run folder; several seeds as "
-    "a,b,c or as the folder that holds them; module:name; a Stable-Baselines3 .zip that you trust."
+    "a,b,c or as the folder that holds them; file.py:name or module:name; a Stable-Baselines3 "
+    ".zip that you trust, or model.zip+statistics.pkl."
 )
 
 
@@ -51,12 +59,14 @@ class Options:
 def main(argv: list[str]) -> None:
     """Run the command."""
     options, cell = flags.parse(Options, argv, "evaluate")
-    targets = [path for path in (options.json, options.csv, options.plot) if path is not None]
-    if len({path.resolve() for path in targets}) < len(targets):
+    # Absolute, since a user's policy may change the working folder.
+    asked = {kind: getattr(options, kind) for kind in ("json", "csv", "plot")}
+    targets = {kind: as_path(path).absolute() for kind, path in asked.items() if path is not None}
+    if len(set(map(os.path.realpath, targets.values()))) < len(targets):
         raise InputError("--json, --csv and --plot must name different files.")
     if options.built_in_channels and cell.channels_path:
         raise InputError("Pass --channels or --built-in-channels, not both.")
-    for path in targets:
+    for path in targets.values():
         files.check_target(path, overwrite=options.overwrite, how="--overwrite")
     if options.plot:
         from mmwave_lab.results.plots import picture_format
@@ -82,12 +92,27 @@ def main(argv: list[str]) -> None:
         ray_address=options.ray_address,
         progress=True,
     )
-    print(result)
-    for target, save in (
-        (options.json, result.save_json),
-        (options.csv, result.save_csv),
-        (options.plot, result.save_plot),
-    ):
-        if target is not None:
-            save(target, overwrite=options.overwrite)
-            print(f"Saved {target}")
+    # Saving comes first, so that nothing that printing runs into can lose the files.
+    saved, problems = _save(result, targets, options.overwrite)
+    print(result, *(f"Saved {getattr(options, kind)}" for kind in saved), sep="\n")
+    if problems:
+        raise InputError(" ".join(problems))
+
+
+def _save(
+    result: "Result", targets: dict[str, Path], overwrite: bool
+) -> tuple[list[str], list[str]]:
+    """Write all the files that can be. Returns their kinds, and what kept the others."""
+    saved, problems = [], []
+    for kind, target in targets.items():
+        try:
+            files.check_target(target, overwrite=overwrite, how="--overwrite")
+            getattr(result, f"save_{kind}")(target, overwrite=overwrite)
+            saved.append(kind)
+        except (InputError, OSError) as error:
+            problems.append(f"--{kind} was not saved: {str(error).rstrip('.')}.")
+    if problems and "json" not in saved:
+        with suppress(InputError, OSError):
+            result.save_json(spare := Path(tempfile.mkdtemp(prefix="mmwave-gym-"), "result.json"))
+            problems.append(f"The result is in {spare}.")
+    return saved, problems

@@ -66,17 +66,21 @@ def main(argv: list[str]) -> None:
 
     points = [point for name in names for curve in STUDIES[name].curves.values() for point in curve]
     drops = {point: n_offline if point.offline else n_online for point in points}
-    measured = measure(
-        drops, base, out / "drops", jobs=options.jobs, ray_address=options.ray_address
-    )
-    table = claims_table(names, measured)
-    print(table)
-    outputs = {table_path: table.encode()}
-    for name in names:
-        picture = io.BytesIO()
-        draw_study(STUDIES[name], measured, base.n_blocks).savefig(picture, format="png", dpi=100)
-        outputs[out / f"{name}.png"] = picture.getvalue()
-    _save(outputs, options.overwrite)
+    with files.sole_use(out, "study"):
+        measured = measure(
+            drops, base, out / "drops", jobs=options.jobs, ray_address=options.ray_address
+        )
+        table = claims_table(names, measured)
+        outputs = {table_path: table.encode()}
+        for name in names:
+            figure, picture = draw_study(STUDIES[name], measured, base.n_blocks), io.BytesIO()
+            figure.savefig(picture, format="png", dpi=100)
+            outputs[out / f"{name}.png"] = picture.getvalue()
+        try:
+            _save(outputs, options.overwrite)
+        finally:
+            print(table)
+    print(*(f"Saved {path}" for path in outputs), sep="\n")
 
 
 def _save(outputs: dict[Path, bytes], overwrite: bool) -> None:
@@ -87,4 +91,3 @@ def _save(outputs: dict[Path, bytes], overwrite: bool) -> None:
     for path, data in outputs.items():
         with files.atomic_write(path) as file:
             file.write(data)
-        print(f"Saved {path}")

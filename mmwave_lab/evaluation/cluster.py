@@ -19,12 +19,26 @@ def ray_backend(address: str) -> Iterator[tuple[Any, type[Exception]]]:
     try:
         import ray
         from ray.util.joblib.ray_backend import RayBackend
+        from ray.util.multiprocessing import Pool
     except ImportError:
         raise InputError("A Ray address needs the [ray] extra: pip install '.[ray]'.") from None
 
     class StreamingBackend(RayBackend):  # type: ignore[misc]
         # Answers arrive one by one in any case. Passing them on at once lets the caller keep them.
         supports_return_generator = True
+
+        def effective_n_jobs(self, n_jobs: int) -> int:
+            # Told of one worker, joblib would run the tasks in the caller.
+            return max(_n_workers(n_jobs), 2)
+
+        def configure(self, n_jobs: int = 1, parallel: Any = None, **_: Any) -> int:
+            self._pool, self.parallel = Pool(_n_workers(n_jobs)), parallel
+            return self.effective_n_jobs(n_jobs)
+
+    def _n_workers(n_jobs: int) -> int:
+        if not (cores := int(ray.cluster_resources().get("CPU", 0))):
+            raise InputError(f"The Ray cluster at {address} has no CPUs for workers.")
+        return cores if n_jobs == -1 else min(n_jobs, cores)
 
     joined_here = not ray.is_initialized()
     if joined_here:

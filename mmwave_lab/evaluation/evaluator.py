@@ -1,18 +1,19 @@
 """Playing any policies on the same drops."""
 
+import warnings
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from agents.seen import check_unseen
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
-from mmwave_gym.config import Config
-from mmwave_gym.envs.options import Channels, resolve_options
-from mmwave_gym.radio.channel_set import ChannelSet
+from mmwave_gym.envs.options import Channels, ConfigLike, resolve_options
+from mmwave_gym.radio.channel_set import ChannelSet, open_channels
 from mmwave_gym.seeds import TEST
 from mmwave_lab.evaluation.parallel import run_tasks
-from mmwave_lab.evaluation.players import BaselinePlayer, Played, World
+from mmwave_lab.evaluation.players import BaselinePlayer, Declined, Played, Player, World
 from mmwave_lab.evaluation.policies import group_members, label_policies, make_player, trained_cell
 from mmwave_lab.results.result import Result
 from mmwave_lab.results.scores import Scores
@@ -23,13 +24,13 @@ MAX_DROPS = 1_000_000
 
 def evaluate(
     policies: Any,
-    config: Config | None = None,
+    config: ConfigLike = None,
     drops: int | None = None,
     seed: int = 0,
     *,
     channels: Channels = None,
     solver: str = "search",
-    jobs: int | None = 1,
+    jobs: int | Literal["auto"] | None = "auto",
     ray_address: str | None = None,
     progress: bool = False,
 ) -> Result:
@@ -38,14 +39,16 @@ def evaluate(
     Args:
         policies: A list, or a dict from labels to policies. A policy is a baseline's or a shipped
             agent's name, a run folder, "module:name", a trusted Stable-Baselines3 .zip, a
-            scheduler, a function from an observation to an action, or a model with `predict`.
-            A list of those is a group: several seeds of one agent.
+            scheduler, a function from an observation to an action, a model with `predict`, or a
+            class of one. A list of those is a group: several seeds of one agent. Each drop gets
+            the policy as it was passed, whatever it remembers of another.
         config: The cell. Without it, that of the run folders with their channels, or the default.
         drops: How many. By default 200, or the test drops of `channels` if those are fewer.
         seed: The first drop's seed.
         channels: Imported channels or their file. Only the test drops are played.
         solver: "search" or "lp", for the paper's offline optimum.
-        jobs: Worker processes, or None for every core. The results do not depend on it.
+        jobs: Worker processes, or None for every core. The results do not depend on it. By
+            default the drops are played in this process, or on all cores of the cluster.
         ray_address: Run the workers on this Ray cluster.
         progress: Show a progress bar.
     """
@@ -55,7 +58,8 @@ def evaluate(
     solver = checks.choice("solver", solver, ("search", "lp"))
     if config is None and channels is None:
         config, channels = trained_cell(labelled.values())
-    world = World(*resolve_options(config, channels, None if channels is None else "test", {}))
+    opened = None if channels is None else open_channels(channels)
+    world = World(*resolve_options(config, opened, None if opened is None else "test", {}))
     seeds = _seeds(world, drops, seed)
     groups = {
         label: [make_player(member, world, solver) for member in group_members(policy)]
@@ -66,17 +70,13 @@ def evaluate(
     players.append(reference)
     for player in players:
         player.check(world, seeds)
+        if opened is not None:
+            for origin in player.origins(world):
+                check_unseen(*origin, opened, seeds)
 
-    tasks = {
-        (number, start): partial(player.play, world, seeds[start : start + player.batch])
-        for number, player in enumerate(players)
-        for start in range(0, len(seeds), player.batch)
-    }
-    title = "Evaluating" if progress else None
-    answers = dict(run_tasks(tasks, jobs=jobs, ray_address=ray_address, progress=title))
-    played: list[list[Played]] = [[] for _ in players]
-    for number, start in tasks:
-        played[number] += answers[number, start]
+    if jobs == "auto":
+        jobs = 1 if ray_address is None else None
+    played = _play(players, world, seeds, jobs, ray_address, "Evaluating" if progress else None)
 
     def scores(group: list[Any]) -> Scores:
         rows = [played[players.index(player)] for player in group]
@@ -85,9 +85,39 @@ def evaluate(
         return Scores(gm, throughput, float(ms.mean()), achievable)
 
     scored = {label: scores(group) for label, group in groups.items()}
-    origin = (channels.path or str(channels)) if isinstance(channels, ChannelSet) else channels
-    origin = None if origin is None else str(origin)
-    return Result(world.config, list(seeds), scored, scores([reference]).gm[0], origin)
+    file = (channels.path or str(channels)) if isinstance(channels, ChannelSet) else channels
+    file = None if file is None else str(file)
+    return Result(world.config, list(seeds), scored, scores([reference]).gm[0], file)
+
+
+def _play(
+    players: list[Player],
+    world: World,
+    seeds: range,
+    jobs: int | None,
+    ray_address: str | None,
+    title: str | None,
+) -> list[list[Played]]:
+    """Return each player's outcome of each drop. What the workers decline is played here."""
+    tasks = {
+        (number, start): partial(player.play, world, seeds[start : start + player.batch])
+        for number, player in enumerate(players)
+        for start in range(0, len(seeds), player.batch)
+    }
+    answers: dict[tuple[int, int], Any]
+    answers = dict(run_tasks(tasks, jobs=jobs, ray_address=ray_address, progress=title))
+    declined = {key: answer for key, answer in answers.items() if isinstance(answer, Declined)}
+    for label, reason in dict(declined.values()).items():
+        warnings.warn(
+            f"Workers cannot play {label} ({reason}), so this process does.", stacklevel=3
+        )
+    answers.update(run_tasks({key: tasks[key] for key in declined}, jobs=1, progress=title))
+    played: list[list[Played]] = [[] for _ in players]
+    for number, start in tasks:
+        played[number] += answers[number, start]
+    for player, outcomes in zip(players, played, strict=True):
+        player.finish(world, seeds, outcomes)
+    return played
 
 
 def _seeds(world: World, drops: int | None, seed: int) -> range:

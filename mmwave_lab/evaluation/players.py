@@ -1,20 +1,26 @@
-"""The ways to play drops: a scheduler in a cell, an agent in the env, or the bound."""
+"""The ways to play drops: a scheduler in a cell, one of our agents in the env, or the bound."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from time import perf_counter
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 import baselines
+from agents.runs import Run
 from mmwave_gym.cell.cells import Cell
 from mmwave_gym.cell.fairness import geometric_mean
 from mmwave_gym.compiled.jit import Floats, row
 from mmwave_gym.config import Config
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 from mmwave_gym.radio.channel_set import ChannelSet
+from mmwave_gym.scheduling.block import MegaBlock
+
+if TYPE_CHECKING:
+    from agents.agent import Agent
 
 
 class World(NamedTuple):
@@ -23,6 +29,11 @@ class World(NamedTuple):
     config: Config
     channels: ChannelSet | None = None
 
+    def env_options(self) -> dict[str, Any]:
+        """Return the arguments of an env that plays these drops."""
+        split = None if self.channels is None else "all"
+        return {"config": self.config, "channels": self.channels, "split": split}
+
 
 class Played(NamedTuple):
     """The outcome of one drop."""
@@ -30,6 +41,13 @@ class Played(NamedTuple):
     gm: float  # Mbit/s
     throughput: Floats  # [UEs]: means over the drop; NaN for the bound
     ms_per_block: float
+
+
+class Declined(NamedTuple):
+    """A worker's answer where it cannot play a policy as the caller would."""
+
+    label: str
+    reason: str
 
 
 class Player(Protocol):
@@ -46,28 +64,36 @@ class Player(Protocol):
     def check(self, world: World, seeds: Sequence[int]) -> None:
         """Refuse now what would fail later, and compile the kernels before any worker does."""
 
-    def play(self, world: World, seeds: Sequence[int]) -> list[Played]:
+    def play(self, world: World, seeds: Sequence[int]) -> list[Played] | Declined:
         """Play drops."""
 
+    def finish(self, world: World, seeds: Sequence[int], played: Sequence[Played]) -> None:
+        """Do what is left to do in the caller, once all drops are played."""
+        return
 
-def _outcome(delivered: Floats, seconds: float, n_blocks: int) -> Played:
+    def origins(self, world: World) -> list[tuple[Run, Path]]:
+        """Return the training runs behind it."""
+        return []
+
+
+def outcome(delivered: Floats, seconds: float, n_blocks: int) -> Played:
+    """Sum up a drop from the UEs' summed throughputs."""
     gm = geometric_mean(delivered, n_blocks)
     return Played(gm, delivered / n_blocks, 1000 * seconds / n_blocks)
 
 
-def _play_drop(policy: Any, cell: Cell, answers: str = "allocation") -> Played:
-    """Play a scheduler, and time its decisions. Only our own relaxations report their rates."""
-    config, seconds, allocates = cell.config, 0.0, answers == "allocation"
-    if hasattr(policy, "reset"):
-        policy.reset(int(cell.seeds[0]))
-    decide, take = (policy.schedule, cell.play) if allocates else (policy.throughput, cell.credit)
-    for _ in range(config.n_blocks):
+def play_cell(
+    decide: Callable[[MegaBlock], Any], take: Callable[[Any], None], cell: Cell, n_blocks: int
+) -> Played:
+    """Play the drop that a cell has begun, and time the decisions."""
+    seconds = 0.0
+    for _ in range(n_blocks):
         block = cell.block()
         start = perf_counter()
         answer = decide(block)
         seconds += perf_counter() - start
         take(answer)
-    return _outcome(cell.history.delivered[0], seconds, config.n_blocks)
+    return outcome(cell.history.delivered[0], seconds, n_blocks)
 
 
 def _drops(world: World, seeds: Sequence[int]) -> Iterator[Cell]:
@@ -79,7 +105,7 @@ def _drops(world: World, seeds: Sequence[int]) -> Iterator[Cell]:
 
 
 @dataclass(frozen=True)
-class BaselinePlayer:
+class BaselinePlayer(Player):
     """One of `baselines.NAMES`."""
 
     name: str
@@ -117,7 +143,12 @@ class BaselinePlayer:
                 milliseconds = 1000 * (perf_counter() - start) / world.config.n_blocks
                 outcomes.append(Played(gm, unknown, milliseconds))
             else:
-                outcomes.append(_play_drop(baseline, cell, baseline.answers))
+                baseline.reset(int(cell.seeds[0]))
+                # Only our own relaxations report their rates.
+                allocates = baseline.answers == "allocation"
+                decide = baseline.schedule if allocates else baseline.throughput
+                take = cell.play if allocates else cell.credit
+                outcomes.append(play_cell(decide, take, cell, world.config.n_blocks))
         return outcomes
 
 
@@ -127,55 +158,34 @@ def _warm_up(player: BaselinePlayer) -> None:
     player._play(World(Config(n_ues=3, n_rf_chains=2, n_blocks=1)), [0])
 
 
-@dataclass(frozen=True)
-class SchedulerPlayer:
-    """A user's object with `schedule(block)`, and perhaps `reset(seed)`."""
+@dataclass(frozen=True, eq=False)
+class AgentPlayer(Player):
+    """One of our agents. It has no memory, and no rounding that varies with the batch."""
 
-    scheduler: Any
-    batch: int = 1
+    agent: "Agent"
+    batch = 50
     achievable = True
 
     def check(self, world: World, seeds: Sequence[int]) -> None:
         """Try one mega block."""
-        _play_drop(self.scheduler, next(_drops(_one_block(world), seeds)))
+        self._play(world, seeds[:1], 1)
 
     def play(self, world: World, seeds: Sequence[int]) -> list[Played]:
-        """Play drops."""
-        self.check(world, seeds)  # Whatever it loads or compiles on its first call is not timed.
-        return [_play_drop(self.scheduler, each) for each in _drops(world, seeds)]
+        """Play drops, all at once. The time includes the env's."""
+        self.check(world, seeds)  # Whatever it loads on its first call is not timed.
+        return self._play(world, seeds, world.config.n_blocks)
 
+    def origins(self, world: World) -> list[tuple[Run, Path]]:
+        """Return the run that the agent was loaded from."""
+        return [self.agent.origin] if self.agent.origin else []
 
-@dataclass(frozen=True)
-class AgentPlayer:
-    """A policy that acts in the env, on a batch of drops at once. Its time includes the env's."""
-
-    act: Callable[[Any, Any], Any]
-    """From the observations and the vector env to the actions."""
-    discrete: bool
-    batch: int = 50
-    achievable = True
-
-    def check(self, world: World, seeds: Sequence[int]) -> None:
-        """Try one mega block."""
-        self._play(_one_block(world), seeds[:1])
-
-    def play(self, world: World, seeds: Sequence[int]) -> list[Played]:
-        """Play drops."""
-        self.check(world, seeds)
-        return self._play(world, seeds)
-
-    def _play(self, world: World, seeds: Sequence[int]) -> list[Played]:
-        kind = MmWaveDiscreteVectorEnv if self.discrete else MmWaveVectorEnv
-        split = None if world.channels is None else "all"
-        envs = kind(len(seeds), config=world.config, channels=world.channels, split=split)
+    def _play(self, world: World, seeds: Sequence[int], n_blocks: int) -> list[Played]:
+        kind = MmWaveDiscreteVectorEnv if self.agent.discrete else MmWaveVectorEnv
+        envs = kind(len(seeds), **world.env_options())
         observations, info = envs.reset(seed=list(seeds))
         delivered, start = np.zeros_like(info["throughput"]), perf_counter()
-        for _ in range(world.config.n_blocks):
-            observations, *_, info = envs.step(self.act(observations, envs))
+        for _ in range(n_blocks):
+            observations, *_, info = envs.step(self.agent.act(observations))
             delivered += info["throughput"]
         seconds = (perf_counter() - start) / len(seeds)
-        return [_outcome(each, seconds, world.config.n_blocks) for each in delivered]
-
-
-def _one_block(world: World) -> World:
-    return world._replace(config=world.config.replace(n_blocks=1))
+        return [outcome(each, seconds, n_blocks) for each in delivered]

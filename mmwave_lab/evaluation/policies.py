@@ -3,63 +3,65 @@
 import inspect
 import os
 import re
-import runpy
-import sys
-import zipfile
 from collections.abc import Collection, Iterable, Mapping
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from gymnasium.spaces import Discrete
-
 import agents
 import baselines
-from agents.runs import Run
+from agents.runs import Run, as_path
 from mmwave_gym import checks
-from mmwave_gym.checks import InputError, InputTypeError
+from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
-from mmwave_gym.envs.observation import observation_space
-from mmwave_gym.envs.single import MmWaveEnv
-from mmwave_gym.seeds import VALIDATION
-from mmwave_lab.evaluation.players import (
-    AgentPlayer,
-    BaselinePlayer,
-    Player,
-    SchedulerPlayer,
-    World,
-)
+from mmwave_lab.evaluation import actors, calls, stock_models
+from mmwave_lab.evaluation.manner import unbound
+from mmwave_lab.evaluation.own_player import OwnPlayer, named
+from mmwave_lab.evaluation.players import AgentPlayer, BaselinePlayer, Player, World
+from mmwave_lab.evaluation.sources import Given, InFile, InModule, Source, look_in_working_folder
 
 _BUILT_IN = (*baselines.NAMES, *agents.PRETRAINED)
 
 
 def label_policies(policies: Any) -> dict[str, Any]:
     """Return the policies by the names that reports show."""
+    if calls.is_policy(policies) or isinstance(policies, str) or not isinstance(policies, Iterable):
+        policies = [policies]
     if isinstance(policies, Mapping):
         return {str(label): policy for label, policy in policies.items()}
-    if isinstance(policies, str) or not isinstance(policies, Iterable):
-        policies = [policies]
     labelled: dict[str, Any] = {}
     for policy in policies:
         label = _label(policy)
-        if label in labelled and labelled[label] != policy:
+        if label in labelled and not _is_same(labelled[label], policy):
             raise InputError(f"Two policies are called {label!r}. Pass a dict to name them.")
         labelled[label] = policy
     return labelled
 
 
+def _is_same(one: Any, other: Any) -> bool:
+    """Compare names, and groups of them, by value. A user's object need not have a sound `==`."""
+    if _is_group(one) and _is_group(other):
+        return len(one) == len(other) and all(map(_is_same, one, other))
+    if all(isinstance(each, str | os.PathLike) for each in (one, other)):
+        return True
+    return one is other or (inspect.ismethod(one) and inspect.ismethod(other) and one == other)
+
+
+def _is_group(policy: Any) -> bool:
+    return isinstance(policy, list | tuple) and not calls.is_policy(policy)
+
+
 def _label(policy: Any) -> str:
     if isinstance(policy, str | os.PathLike):
         return str(policy)
-    if isinstance(policy, list | tuple):
+    if _is_group(policy):
         return ",".join(map(_label, policy))
-    return getattr(policy, "__name__", type(policy).__name__)
+    name = getattr(policy, "__name__", None)
+    return name if isinstance(name, str) else type(policy).__name__
 
 
 def group_members(policy: Any) -> list[Any]:
     """Split a group of seeds: a list, names joined by commas, or a folder of run folders."""
-    if isinstance(policy, list | tuple):
+    if _is_group(policy):
         if not policy:
             raise InputError("A group of policies must have at least one member, not [].")
         return [member for part in policy for member in group_members(part)]
@@ -99,66 +101,41 @@ def trained_cell(
 
 
 def _is_folder(policy: Any) -> bool:
-    named = isinstance(policy, str | os.PathLike) and str(policy) and not built_in_name(policy)
-    return bool(named) and Path(policy).is_dir()
+    is_path = isinstance(policy, str | os.PathLike) and str(policy) and not built_in_name(policy)
+    return bool(is_path) and Path(policy).is_dir()
 
 
 def make_player(policy: Any, world: World, solver: str) -> Player:
     """Return the player of one policy that is not a group."""
-    name = built_in_name(policy)
+    name, label = built_in_name(policy), _label(policy)
     if name in baselines.NAMES:
         return BaselinePlayer(name, solver if baselines.class_of(name).has_lp else "search")
     if name or _is_folder(policy):
         policy = agents.load(name or policy, world.config)
     elif isinstance(policy, str | os.PathLike):
-        policy = _load(str(policy))
-    if inspect.isclass(policy):
-        policy = policy(*[world.config] * bool(inspect.signature(policy).parameters))
-
-    if hasattr(policy, "schedule"):
-        return SchedulerPlayer(policy)
-    if hasattr(policy, "act") and hasattr(policy, "discrete"):
-        return AgentPlayer(lambda observations, _: policy.act(observations), policy.discrete)
-    if hasattr(policy, "predict"):
-        return _model_player(policy, world.config)
-    if callable(policy):
-        split = None if world.channels is None else "all"
-        env = MmWaveEnv(config=world.config, channels=world.channels, split=split)
-        answer = np.asarray(policy(env.reset(seed=VALIDATION.start)[0]))
-        discrete = answer.dtype.kind in "iu" and answer.ndim == 0
-        return AgentPlayer(lambda observations, _: [policy(o) for o in observations], discrete)
-    raise InputTypeError(
-        "A policy must be a name, a scheduler, a function of the observation or a model with "
-        f"predict(), not {type(policy).__name__}."
-    )
+        return OwnPlayer(_source(os.fspath(policy), world.config), label)
+    with named(label):
+        if actors.is_agent(policy) and type(policy) is agents.Agent:
+            actors.check_agent(policy, world.config)
+            return AgentPlayer(policy)
+        return OwnPlayer(Given(stock_models.from_live(unbound(policy), world.config)), label)
 
 
-def _model_player(model: Any, config: Config) -> Player:
-    expected = observation_space(config).shape
-    shape = getattr(getattr(model, "observation_space", None), "shape", expected)
-    if shape != expected:
+def _source(text: str, config: Config) -> Source:
+    if saved := _saved_model(text):
+        look_in_working_folder()  # for the classes of a network of the user's own
+        with named(text):
+            return Given(stock_models.from_zip(*saved, config))
+    if match := re.fullmatch(r"(.+\.py|[\w.]+):(\w+(?:\.\w+)*)", text):
+        home, name = match.groups()
+        return InFile(home, name) if home.endswith(".py") else InModule(home, name)
+    if text.endswith(".py"):
+        raise InputError(f"Say which policy of {text} is meant, as in {text}:policy.")
+    if text.lower().endswith((".pt", ".pth", ".onnx", ".pkl")) and ".zip" not in text.lower():
         raise InputError(
-            f"The model reads observations of shape {shape}, but this cell's are {expected}. "
-            "Pass the cell that it was trained on."
+            f"{text} is no policy by itself. Load it in a Python file, and pass file.py:name."
         )
-    discrete = isinstance(getattr(model, "action_space", None), Discrete)
-    masked = discrete and "action_masks" in inspect.signature(model.predict).parameters
-    # The network alone is smaller to send to a worker, and holds no open files.
-    model = getattr(model, "policy", model) if hasattr(model, "learn") else model
-
-    def act(observations: Any, envs: Any) -> Any:
-        masks = {"action_masks": envs.action_masks()} if masked else {}
-        return model.predict(observations, deterministic=True, **masks)[0]
-
-    return AgentPlayer(act, discrete)
-
-
-def _load(text: str) -> Any:
-    if text.lower().endswith(".zip") and Path(text).is_file():
-        return _load_zip(Path(text))
-    if match := re.fullmatch(r"(.+\.py|[\w.]+):(\w+)", text):
-        return _load_object(*match.groups())
-    if os.sep in text or text.lower().endswith(".zip"):
+    if os.sep in text or ".zip" in text.lower():
         raise InputError(f"There is no run folder or .zip file at {text}.")
     raise InputError(
         f"{text!r} is no baseline, run folder, .zip file or module:name."
@@ -166,36 +143,12 @@ def _load(text: str) -> Any:
     )
 
 
-def _load_object(home: str, name: str) -> Any:
-    if str(Path.cwd()) not in sys.path:  # The installed command does not look there by itself.
-        sys.path.append(str(Path.cwd()))
-    try:
-        found = runpy.run_path(home) if home.endswith(".py") else vars(import_module(home))
-    except (ImportError, OSError, SyntaxError) as error:
-        raise InputError(f"The policy {home}:{name} cannot be imported: {error}.") from None
-    if name not in found:
-        raise InputError(f"{home} has no {name!r}.{checks.suggestion(name, found)}")
-    return found[name]
-
-
-def _load_zip(path: Path) -> Any:
-    """Load a stock Stable-Baselines3 model. Its pickles can run code, so it must be trusted."""
-    try:
-        from sb3_contrib import MaskablePPO
-        from stable_baselines3 import DQN, PPO, SAC, TD3
-        from stable_baselines3.common.save_util import json_to_data
-    except ImportError:
-        raise InputError(f"{path} needs the [train] extra: pip install '.[train]'.") from None
-    try:
-        with zipfile.ZipFile(path) as archive:
-            kind = json_to_data(archive.read("data").decode())["policy_class"]
-        algorithm: Any = next(
-            each
-            for each in (PPO, DQN, MaskablePPO, SAC, TD3)
-            if issubclass(kind, each.policy_aliases["MlpPolicy"])
-        )
-        return algorithm.load(path, device="cpu")
-    except Exception as error:
-        raise InputError(
-            f"{path} is no saved PPO, A2C, DQN, MaskablePPO, SAC or TD3 model ({error!r})."
-        ) from None
+def _saved_model(text: str) -> tuple[Path, Path | None] | None:
+    """Return the files that `model.zip`, `model` or `model.zip+statistics.pkl` names."""
+    options: list[tuple[str, Path | None]] = [(text, None), (f"{text}.zip", None)]
+    if match := re.fullmatch(r"(?i)(.+\.zip)\+(.+)", text):
+        options.append((match[1], as_path(match[2])))
+    for model, statistics in options:
+        if model.lower().endswith(".zip") and os.path.isfile(as_path(model)):  # noqa: PTH113
+            return as_path(model), statistics
+    return None

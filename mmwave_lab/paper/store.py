@@ -80,5 +80,6 @@ def measure(drops: Mapping[Point, int], base: Config, store: Path, **workers: An
             "throughput_mbps": played.throughput.tolist(),
             "config": cells[point].to_dict(),
         }
-        files.write_text(folders[point] / f"{seed}.json", json.dumps(record) + "\n")
+        with files.replacing(folders[point] / f"{seed}.json") as file:
+            file.write(json.dumps(record).encode() + b"\n")
     return {p: np.array([found[p, seed] for seed in range(n)]).T for p, n in drops.items()}
