@@ -5,7 +5,10 @@ most its arithmetic mean, so GM(x) ≤ Σ w·x / (U·GM(w)). And Σ w·x is at m
 the mega blocks of the largest Σ w·λ in each. The weights only decide how tight this is.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
+from numpy.typing import NDArray
 
 from baselines.greedy import Greedy
 from baselines.optimal import Optimal
@@ -34,16 +37,32 @@ class Bound(Baseline):
 
     def gm_limit(self, cell: Cell) -> float:
         """Return the bound of a cell's drop in Mbit/s."""
-        rate, n_blocks = self._fair_rates(cell), cell.config.n_blocks
-        optimal, value = Optimal(self.config), 0.0
-        for index in range(n_blocks):
-            block = with_average_rate(cell.block(index), rate)
-            # Above what `transmit` allows by far more than any rounding in the search.
-            value += optimal.best_value(block, budget=POWER_LIMIT + 1e-6) / n_blocks
+        (rate, served), n_blocks = self._fair_rates(cell), cell.config.n_blocks
+        if not all(self._can_serve(cell, ue) for ue in np.flatnonzero(~served).tolist()):
+            return 0.0  # No finite weights would show this.
+        value = sum(each / n_blocks for each in self._best_values(cell, rate))
         return value / len(rate) * geometric_mean(rate, 1) * (1 + 1e-9)
 
-    def _fair_rates(self, cell: Cell) -> Floats:
-        """Return nearly the mean throughputs [UEs] of highest GM. One over them is the best w.
+    def _best_values(self, cell: Cell, rate: Floats) -> Iterator[float]:
+        """Yield each mega block's largest Σ λ/rate."""
+        optimal = Optimal(self.config)
+        for index in range(cell.config.n_blocks):
+            block = with_average_rate(cell.block(index), rate)
+            # Above what `transmit` allows by far more than any rounding in the search.
+            yield optimal.best_value(block, budget=POWER_LIMIT + 1e-6)
+
+    def _can_serve(self, cell: Cell, ue: int) -> bool:
+        """Whether any allocation of any mega block gives this UE something."""
+        config = cell.config
+        # The least that it can get is then worth 1, and all that the others can get almost 0.
+        rate = np.full(config.n_ues, 1e30)
+        rate[ue] = config.mcs_efficiencies[0] * config.rbl_bandwidth_mhz
+        return any(value > 0.5 for value in self._best_values(cell, rate))
+
+    def _fair_rates(self, cell: Cell) -> tuple[Floats, NDArray[np.bool_]]:
+        """Return nearly the mean throughputs [UEs] of highest GM, and who was ever served.
+
+        One over those throughputs is the best w.
 
         These are Frank-Wolfe steps on Σ ln x, one mega block at a time. `greedy` points the way
         at first. The last pass is `optimal`'s, since V gains most from the UEs that `greedy` fails.
@@ -51,13 +70,16 @@ class Bound(Baseline):
         config = cell.config
         greedy, optimal = Greedy(self.config), Optimal(self.config)
         mix = np.full((config.n_blocks, config.n_ues), config.initial_rate_mbps)
+        served = np.zeros(config.n_ues, bool)
         passes = [(greedy.schedule_by_average, step) for step in _GREEDY_STEPS]
         for schedule, step in [*passes, (optimal.schedule, _EXACT_STEP)]:
             total = mix.sum(axis=0)
             for index in range(config.n_blocks):
                 block = with_average_rate(cell.block(index), total)
-                move = step * (transmit(block, schedule(block), config).throughput - mix[index])
+                throughput = transmit(block, schedule(block), config).throughput
+                served |= throughput > 0
+                move = step * (throughput - mix[index])
                 mix[index] += move
                 total += move
         rate: Floats = mix.mean(axis=0)
-        return rate
+        return rate, served

@@ -14,7 +14,7 @@ from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Complexes, Floats, Ints
 from mmwave_gym.config import Config, check_config
-from mmwave_gym.radio import layouts
+from mmwave_gym.radio import doubts, layouts
 from mmwave_gym.radio.alignment import best_pairs
 from mmwave_gym.radio.channel_set import MAX_AMPLITUDE, ChannelSet, check_pairs
 from mmwave_gym.radio.codebook import sector_codebook
@@ -22,10 +22,6 @@ from mmwave_gym.radio.recorded import Recording
 
 _PIECE = 2**18  # Matrix entries that are worked on at once.
 _SIZE_FIELDS = ("n_blocks", "n_ues", "n_rbls", "n_ue_antennas", "n_bs_antennas")  # of layouts.AXES
-
-# How far the median UE may be outside the MCS thresholds before the scale is in doubt. A UE in
-# line of sight is often 30 dB over the top, and a lost path loss adds about 100 dB.
-_DOUBT_UNDER_DB, _DOUBT_OVER_DB = 10, 50
 
 
 def import_channels(
@@ -112,17 +108,25 @@ def import_channels(
         raise InputError(f"alignment covers {len(alignment)} drops, not {len(reduced)}.")
 
     recording = _stack(reduced)
-    _warn_of_weak_or_strong(recording, config, scale)
-    return ChannelSet(
+    split = _count_parts(shares, len(recording.channel))
+    channels = ChannelSet(
         {
             "config": json.dumps(config.to_dict()),
-            "split": _count_parts(shares, len(recording.channel)),
+            "split": split,
             "static": static,
             "linear": linear,
             "bs_codebook": bs_codebook,
             **recording._asdict(),
         }
     )
+    for doubt in (
+        *doubts.weak_or_strong(recording, config, scale),
+        *doubts.frozen(recording),
+        *doubts.lost_paths(power_factor if layout == "deepmimo" else None, config),
+        *doubts.repeated(channels.fingerprints(), split[2]),
+    ):
+        warnings.warn(doubt, stacklevel=2)
+    return channels
 
 
 class _Reducer(NamedTuple):
@@ -266,35 +270,3 @@ def _stack(drops: list[Recording]) -> Recording:
         channel = drops.pop().channel
         whole.channel[len(drops), :, :, : channel.shape[2]] = channel
     return whole
-
-
-def _warn_of_weak_or_strong(recording: Recording, config: Config, scale: str) -> None:
-    own = np.take_along_axis(recording.codebook_gain, recording.pairs[..., :1], axis=2)
-    with np.errstate(divide="ignore"):
-        snr_db = 10 * np.log10(own.reshape(len(own), config.n_ues, -1).max(axis=2))
-    lowest, highest = config.mcs_thresholds_db[0], config.mcs_thresholds_db[-1]
-    silent = np.isneginf(snr_db)
-    weak = (snr_db < lowest) & ~silent
-    messages = []
-    if silent.any():
-        messages.append(f"No signal reaches {_name_ues(silent)}. Such a drop has a GM of 0.")
-    median = 0.0 if silent.all() else np.median(snr_db[~silent])
-    if not silent.all() and not lowest - _DOUBT_UNDER_DB <= median <= highest + _DOUBT_OVER_DB:
-        messages.append(
-            f"The median UE has an SNR of {median:.0f} dB, and the MCS table runs from {lowest:g} "
-            f"to {highest:g} dB. Is scale={scale!r} right? 'gain' needs the path loss in the "
-            "responses, which Sionna's normalize=True takes out. 'snr' needs power and noise too."
-        )
-    elif weak.any():
-        messages.append(
-            f"The mean SNR is under the lowest MCS threshold ({lowest:g} dB) for "
-            f"{_name_ues(weak)}. A UE that is never served gives its drop a GM of 0."
-        )
-    for message in messages:
-        warnings.warn(message, stacklevel=3)
-
-
-def _name_ues(which: NDArray[np.bool_]) -> str:
-    places = np.argwhere(which)
-    first = ", ".join(f"UE {ue} of drop {drop}" for drop, ue in places[:3])
-    return first + (f" and {len(places) - 3} more" if len(places) > 3 else "")
