@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install run test lint benchmark interop
+.PHONY: install run test test-lowest lint benchmark interop
 
 install: $(INSTALLED)
 
@@ -18,6 +18,14 @@ run: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+# On Linux an old torch comes with gigabytes of CUDA. KEEP=torch leaves it at the tested version.
+LOWEST ?= .venv-lowest
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) .ci/lowest-versions $(KEEP) >$(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet -c $(LOWEST)/constraints.txt -e '.[train,ray,dev]'
+	$(LOWEST)/bin/python -m pytest
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

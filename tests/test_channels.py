@@ -25,6 +25,9 @@ def noise(*shape, seed=0):
     rng = np.random.default_rng(seed)
     return 3 * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
 
+# Most of these import a single drop, which is a test drop, and some give it no fading.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no training drops|time samples|drops every path)")
+
 
 def matrices(n_drops=1, n_blocks=4):
     """[drops, mega blocks, 5 UEs, RBLs, UE antennas, BS antennas] for SIZES, as SNRs."""
