@@ -19,14 +19,13 @@ from mmwave_lab import evaluate
 
 ENV = "mmwave_gym:MmWave-v0"
 SIZES = {"n_rbls": 3, "n_bs_antennas": 8, "n_ue_antennas": 2, "n_bs_beams": 6, "n_ue_beams": 2}
+# Most of these import a single drop, which is a test drop, and some give it no fading.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no training drops|time samples|every path)")
 
 
 def noise(*shape, seed=0):
     rng = np.random.default_rng(seed)
     return 3 * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
-
-# Most of these import a single drop, which is a test drop, and some give it no fading.
-pytestmark = pytest.mark.filterwarnings("ignore:.*(no training drops|time samples|drops every path)")
 
 
 def matrices(n_drops=1, n_blocks=4):

@@ -178,6 +178,19 @@ class Recurrent(torch.nn.Module):
         return self.hidden
 
 
+class SinceStart:
+    def reset(self, observation):
+        self.first = worth(observation)
+
+    def __call__(self, observation):
+        return worth(observation) - self.first
+
+
+def since_start(*_):
+    seen = []
+    return lambda observation: seen.append(worth(observation)) or seen[-1] - seen[0]
+
+
 def delayed():
     frames = collections.deque(maxlen=3)
     return lambda observation: frames.append(observation) or worth(frames[0])
@@ -289,6 +302,8 @@ def every_kind():
         "class memory": (SlowLearner(), heuristic),
         "batches": (BatchOnly(), loop(lambda *_: lambda o: -split_observation(o).log_average_rate)),
         "torch module": (Recurrent(), loop(on_tensors)),
+        "torch method": (Recurrent().forward, loop(on_tensors)),
+        "first observation": (SinceStart(), loop(since_start)),
         "scheduler class": (Turns, turns),
         "scheduler": (Turns(config=CELL), turns),
         "scheduler's method": (Turns(config=CELL).schedule, turns),
@@ -405,6 +420,20 @@ def test_statistics_are_found_only_if_they_are_the_models_own(capsys):
     assert np.array_equal(result.policies["raw.zip"].throughput[0], sb3_loop(raw))
 
 
+def test_a_saved_network_finds_its_classes_beside_it(capsys, monkeypatch):
+    Path("project").mkdir()
+    Path("project/own_layers.py").write_text("import torch\nclass Own(torch.nn.Tanh): ...\n")
+    with monkeypatch.context() as patch:
+        patch.syspath_prepend("project")
+        layer = __import__("own_layers").Own
+        model = PPO("MlpPolicy", vec_env(), **TINY, policy_kwargs={"activation_fn": layer})
+        model.save("project/model"), model.save("far")
+    del sys.modules["own_layers"]
+    assert "needs the module 'own_layers'" in refusal(capsys, "far.zip")
+    result = evaluate({"own": "project/model.zip"}, CELL, len(SEEDS), SEEDS.start)
+    assert np.array_equal(result.policies["own"].throughput[0], sb3_loop(model))
+
+
 def test_a_model_of_another_cell_is_refused_with_the_likely_cause(capsys):
     def dqn(**fields):
         return DQN("MlpPolicy", vec_env(discrete=True, **fields), buffer_size=10)
@@ -449,6 +478,7 @@ def test_wrappers_of_single_envs_are_refused_if_they_matter():
         ("class P:\n def act(self, observation): ...", "as in agent.act"),
         ("def P(observation, info): ...", "needs 'info'"),
         ("def P(observation): return [0, 1]", "mine.py:P: action must have shape (6,)"),
+        ("def P(observation): return observation[:6], None", "Return the action alone"),
         ("1 / 0", "cannot be imported: ZeroDivisionError"),
     ],
 )

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from inspect import Parameter
+from inspect import Parameter, ismethod
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ Actor = Callable[[Any], Any]
 def input_forms(policy: Any) -> tuple[str, ...]:
     """Return the forms in which a policy may want its observation, the likeliest first."""
     if calls.has(policy, "predict"):
-        return "array", "batch"
+        return ("array", "batch", *_for_torch(policy))
     if not callable(policy):
         if calls.has(policy, "act") and hasattr(policy, "discrete"):
             return ("batch",)
@@ -30,8 +30,7 @@ def input_forms(policy: Any) -> tuple[str, ...]:
             f"predict(), not {type(policy).__name__}."
             + (" Pass its method, as in agent.act." if calls.has(policy, "act") else "")
         )
-    torch = sys.modules.get("torch")
-    return ("array", "tensor") if torch and isinstance(policy, torch.nn.Module) else ("array",)
+    return ("array", *_for_torch(policy))
 
 
 def make_actor(policy: Any, form: str, env: Any) -> Actor:
@@ -119,6 +118,12 @@ def _check_sets(n_sets: int, config: Config, trained: Config | None = None) -> N
     )
 
 
+def _for_torch(policy: Any) -> tuple[str, ...]:
+    """Return the further form that a torch module, or a method of one, may want."""
+    torch, owner = sys.modules.get("torch"), policy.__self__ if ismethod(policy) else policy
+    return ("tensor",) if torch and isinstance(owner, torch.nn.Module) else ()
+
+
 def _why_other_shape(shape: Any, config: Config) -> str:
     if isinstance(shape, tuple) and len(shape) == 1:
         try:
@@ -180,7 +185,11 @@ def _plain_action(action: Any) -> Any:
         action = action.detach().cpu()
     try:
         array = np.asarray(action).copy()
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):
+        if isinstance(action, tuple):
+            raise InputTypeError(
+                f"It returned {len(action)} things. Return the action alone, as in predict(...)[0]."
+            ) from None
         return action
     if array.dtype.kind not in "fiub":
         return action

@@ -91,21 +91,26 @@ def explaining_guess(policy: Any) -> Iterator[None]:
         ) from error
 
 
-def reset(policy: Any, seed: int, *, is_scheduler: bool) -> None:
-    """Call the policy's `reset`, if it has one, with the seed if it takes one."""
+def reset(policy: Any, seed: int, observation: Any = None) -> None:
+    """Call the policy's `reset`, if it has one, with the seed if it takes one.
+
+    `observation` is the drop's first, for a `reset` that needs it. A scheduler has none.
+    """
     if not has(policy, "reset"):
         return
-    found = parameters(policy.reset)
-    chosen = next(
-        (each for each in found if "seed" in each.name and each.kind not in _STARRED), None
-    )
-    # A scheduler's reset is documented to get the seed, by whatever name.
-    if is_scheduler and chosen is None and found and found[0].kind != Parameter.VAR_KEYWORD:
-        default = found[0].default
-        chosen = found[0] if default is None or default is Parameter.empty else None
+    found, is_scheduler = parameters(policy.reset), observation is None
+    named = [each for each in found if each.kind not in _STARRED]
+    chosen, value = next((each for each in named if "seed" in each.name), None), seed
+    if chosen is None and found and found[0].kind != Parameter.VAR_KEYWORD:
+        first = found[0]
+        # A scheduler's reset is documented to get the seed, by whatever name.
+        if is_scheduler and (first.default is None or first.default is first.empty):
+            chosen = first
+        elif not is_scheduler and "obs" in first.name and first.default is first.empty:
+            chosen, value = first, observation.copy()
     missing = [each.name for each in required(found) if each is not chosen]
     if not missing:
-        _call(policy.reset, found, chosen, seed)
+        _call(policy.reset, found, chosen, value)
     elif is_scheduler:
         raise InputTypeError(f"Its reset() needs {missing[0]!r}, and gets only the drop's seed.")
 

@@ -38,7 +38,7 @@ class Manner(NamedTuple):
             if self.form is None:
                 scheduler, cell = make_ready(policy, world.config), Cell(*world)
                 cell.start(seed)
-                calls.reset(scheduler, seed, is_scheduler=True)
+                calls.reset(scheduler, seed)
                 return play_cell(scheduler.schedule, cell.play, cell, length), []
             env, act, observation = self._begin(policy, world, seed)
             actions, delivered, start = [], np.zeros(world.config.n_ues), perf_counter()
@@ -58,7 +58,7 @@ class Manner(NamedTuple):
         ready = make_ready(policy, world.config)
         env = (MmWaveDiscreteEnv if self.discrete else MmWaveEnv)(**world.env_options())
         observation = env.reset(seed=seed)[0]
-        calls.reset(ready, seed, is_scheduler=False)
+        calls.reset(ready, seed, observation)
         return env, actors.make_actor(ready, str(self.form), env), observation
 
 

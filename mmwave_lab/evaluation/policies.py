@@ -17,7 +17,7 @@ from mmwave_lab.evaluation import actors, calls, stock_models
 from mmwave_lab.evaluation.manner import unbound
 from mmwave_lab.evaluation.own_player import OwnPlayer, named
 from mmwave_lab.evaluation.players import AgentPlayer, BaselinePlayer, Player, World
-from mmwave_lab.evaluation.sources import Given, InFile, InModule, Source, look_in_working_folder
+from mmwave_lab.evaluation.sources import Given, InFile, InModule, Source, look_in
 
 _BUILT_IN = (*baselines.NAMES, *agents.PRETRAINED)
 
@@ -123,7 +123,7 @@ def make_player(policy: Any, world: World, solver: str) -> Player:
 
 def _source(text: str, config: Config) -> Source:
     if saved := _saved_model(text):
-        look_in_working_folder()  # for the classes of a network of the user's own
+        look_in(saved[0].parent)  # for the classes of a network of the user's own
         with named(text):
             return Given(stock_models.from_zip(*saved, config))
     if match := re.fullmatch(r"(.+\.py|[\w.]+):(\w+(?:\.\w+)*)", text):

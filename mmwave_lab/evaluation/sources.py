@@ -66,7 +66,7 @@ class InModule:
 
     def __init__(self, module: str, name: str) -> None:
         self.module, self._name = module, name
-        look_in_working_folder()
+        look_in()
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
@@ -89,7 +89,7 @@ class InFile:
         self._working_folder = Path.cwd()
         self._module: types.ModuleType | None = None
         self._own: dict[str, types.ModuleType] = {}
-        look_in_working_folder()
+        look_in()
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
@@ -113,7 +113,7 @@ class InFile:
 
     def _run(self, source: bytes) -> types.ModuleType:
         module = sys.modules[self._module_name] = types.ModuleType(self._module_name)
-        module.__file__ = str(self._path)
+        module.__file__, module.__package__ = str(self._path), ""
         invalidate_caches()
         # A file that parses its flags at the top must not get ours.
         arguments, sys.argv = sys.argv, [self._file]
@@ -142,10 +142,14 @@ class InFile:
                 sys.path.remove(folder)
 
 
-def look_in_working_folder() -> None:
-    """Let imports find the user's modules. The installed command does not look there by itself."""
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
+def look_in(*folders: Path) -> None:
+    """Let imports find the user's modules, there and in the working folder.
+
+    The installed command does not look in that by itself.
+    """
+    for folder in (Path.cwd(), *folders):
+        if str(folder.absolute()) not in sys.path:
+            sys.path.append(str(folder.absolute()))
 
 
 def _is_in(folder: str, name: str) -> bool:

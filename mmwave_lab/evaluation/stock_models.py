@@ -274,6 +274,10 @@ def _load_model(path: Path) -> Any:
         )
         with seeded(0):  # Loading applies the seed of its training to the caller's process.
             return algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1})
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"{path} needs the module {error.name!r}. Put it beside the file, or on PYTHONPATH."
+        ) from None
     except Exception as error:
         raise InputError(
             f"{path} is no saved model of Stable-Baselines3 or sb3-contrib ({error!r})."
