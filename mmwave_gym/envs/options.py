@@ -48,6 +48,12 @@ def resolve_options(
             raise InputError(f"split={split!r} needs channels=. Built-in drops differ by seed.")
         return config or Config(**task_on(task, None) | fields), None
     opened = open_channels(channels)
+    if split is None and opened.lacks_training_drops:
+        warnings.warn(
+            f"{opened} has no training drops, so the env plays those that are kept for testing. "
+            "Pass split='all' if that is meant.",
+            stacklevel=3,
+        )
     return config or opened.config(**task_on(task, opened) | fields), opened.part(split)
 
 
