@@ -1,5 +1,6 @@
 """A trained agent, ready to play a cell."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ from agents.settings import Settings
 from agents.storage import read_tensors
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
-from mmwave_gym.config import Config, check_config
+from mmwave_gym.config import KNOWLEDGE_FIELDS, TRAFFIC_FIELDS, Config, check_config
 from mmwave_gym.envs.observation import observation_space
+from mmwave_gym.tasks import TASKS, nearest_task
 
 
 class Agent:
@@ -26,13 +28,13 @@ class Agent:
         origin: The record and the folder of the run that it was loaded from, if any.
     """
 
-    def __init__(self, settings: Settings, config: Config) -> None:
+    def __init__(self, settings: Settings, config: Config, wide: bool | None = None) -> None:
         self.config, self.discrete = config, settings.discrete
         self.origin: tuple[runs.Run, Path] | None = None
         self._size = observation_space(config).shape[0]
         with torch.random.fork_rng(devices=[]):  # Loading leaves the caller's random stream alone.
             # In single precision, rounding that varies with the batch would flip close choices.
-            self._network = make_network(settings, config).double().requires_grad_(False)
+            self._network = make_network(settings, config, wide).double().requires_grad_(False)
 
     def set_weights(self, weights: dict[str, torch.Tensor]) -> None:
         """Copy weights into the network."""
@@ -53,20 +55,28 @@ class Agent:
 def load(name_or_folder: runs.Folder, config: Config | None = None) -> Agent:
     """Return the best agent of a run folder, or a shipped one, to play the cell `config`.
 
-    `pretrained-ppo` and `pretrained-dqn` name the shipped agents for the cell's precoder. Without
-    `config`, the cell is the one that the agent was trained on.
+    `pretrained-ppo` and `pretrained-dqn` name the shipped agents of the task nearest to the cell.
+    Without `config`, the cell is the one that the agent was trained on.
     """
     if config is not None:
         check_config(config)
-    folder = runs.as_path(name_or_folder)
+    folder, shipped = runs.as_path(name_or_folder), None
     if isinstance(name_or_folder, str):
         name = name_or_folder.lower().replace("_", "-")
         if name in runs.PRETRAINED:
-            folder = runs.shipped_folder(name, (config or Config()).precoder)
+            shipped = name, nearest_task(config or Config())
+            folder = runs.shipped_folder(*shipped)
         elif not folder.exists() and (hint := checks.suggestion(name, runs.PRETRAINED)):
             raise InputError(f"{folder} is not a run folder: it does not exist.{hint}")
     run = runs.Run.read(folder)
     config = config or run.config
+    if shipped:
+        _warn_if_unsuited(*shipped, config)
+    if config.is_ideal and not run.config.is_ideal:
+        raise InputError(
+            f"{folder} holds an agent that reads report ages, margins and queues, which this ideal "
+            "cell does not show. Play it on its own task."
+        )
     if run.settings.policy == "mlp":
         trained, asked = (_shape(cell, run.settings.discrete) for cell in (run.config, config))
         if trained != asked:
@@ -75,11 +85,24 @@ def load(name_or_folder: runs.Folder, config: Config | None = None) -> Agent:
                 "Only --policy graph fits any cell."
             )
     weights, _ = read_tensors(folder / runs.BEST)
-    agent = Agent(run.settings, config)
+    agent = Agent(run.settings, config, wide=not run.config.is_ideal)
     agent.origin = run, folder
     with runs.reading(folder / runs.BEST):
         agent.set_weights(weights)
     return agent
+
+
+def _warn_if_unsuited(name: str, task: str, config: Config) -> None:
+    """Sizes and propagation carry over. What the BS knows, wants and does is another game."""
+    fields = ("precoder", "priority", *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS)
+    for field in (*fields, *("fading", "speed_kmh") * bool(config.report_delay)):
+        if (value := getattr(config, field)) != (trained := getattr(TASKS[task], field)):
+            warnings.warn(
+                f"No shipped agent suits this cell. {name} is that of the task {task}, which has "
+                f"{field}={trained!r}, not {value!r}. Train one with train.py.",
+                stacklevel=3,
+            )
+            return
 
 
 def _shape(config: Config, discrete: bool) -> str:

@@ -36,7 +36,7 @@ class ScorePolicy(ActorCriticPolicy):
     """PPO's policy. It explores by adding Gumbel noise to each slot's logit."""
 
     def __init__(self, *spaces_and_rate: Any, settings: Settings, config: Config, **options: Any):
-        self._sizes = settings.width, settings.layers
+        self._sizes = settings.width, settings.layers, not config.is_ideal
         self._set_size = min(config.n_rf_chains, config.n_slots)
         super().__init__(*spaces_and_rate, **options)
 

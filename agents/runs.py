@@ -15,8 +15,9 @@ from agents.settings import ALGORITHMS, Settings
 from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
+from mmwave_gym.tasks import TASKS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD, PROGRESS = "config.json", "progress.json"
 BEST, CHECKPOINT = "best.safetensors", "checkpoint.safetensors"
 _EVENTS, _DRAFTS = "events.out.tfevents.*", f".{'[0-9a-f]' * 32}.part"
@@ -43,6 +44,7 @@ class Run:
     commands: tuple[str, ...] = ()  # the one that began the run, then any that resumed it
     versions: dict[str, str] = field(default_factory=_versions)
     seen: dict[str, list[str]] | None = None  # of `channels`: its drops' fingerprints, by part
+    task: str | None = None  # the one that was named, under any other fields
 
     def save(self, folder: Path) -> None:
         """Write the record."""
@@ -64,10 +66,11 @@ class Run:
             settings = ALGORITHMS[saved["algorithm"]](**saved["settings"])
             channels = None if saved["channels"] is None else os.fspath(saved["channels"])
             config, commands = Config(**saved["config"]), tuple(saved["commands"])
-            seen = saved.get("seen")
+            seen, task = saved.get("seen"), saved.get("task")
+            task = None if task is None else checks.choice("task", task, TASKS)
             if seen is not None:
                 seen = {split: list(map(str, drops)) for split, drops in dict(seen).items()}
-            return cls(config, settings, channels, commands, saved["versions"], seen)
+            return cls(config, settings, channels, commands, saved["versions"], seen, task)
 
 
 def trained_config(folder: Folder) -> Config:
@@ -75,9 +78,10 @@ def trained_config(folder: Folder) -> Config:
     return Run.read(folder).config
 
 
-def shipped_folder(name: str, precoder: str) -> Path:
-    """Return the run folder, inside the package, of one of `PRETRAINED`."""
-    return Path(__file__).parent / "shipped" / f"{name.removeprefix('pretrained-')}_{precoder}"
+def shipped_folder(name: str, task: str) -> Path:
+    """Return the run folder, inside the package, of one of `PRETRAINED` for a task."""
+    ending = {"paper": "zf", "no-precoder": "none"}.get(task, task)
+    return Path(__file__).parent / "shipped" / f"{name.removeprefix('pretrained-')}_{ending}"
 
 
 def as_path(folder: Folder) -> Path:

@@ -1,9 +1,11 @@
 """The hyperparameters of a training run. Each is also a flag of train.py."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
+from mmwave_gym import checks
 from mmwave_gym.fields import choice, clean, integer, real
+from mmwave_gym.tasks import TASKS
 
 MAX_STEPS = 10**12
 
@@ -27,7 +29,8 @@ class Settings:
     layers: int = integer(2, 0, 16)
     """Rounds of message passing in the graph network."""
     objective: str = choice("gm", "env")
-    """What training rewards: gm (the rise of the drop's GM so far) or env (the env's reward)."""
+    """What training rewards: gm (the rise of the drop's GM so far) or env (the env's reward).
+    With traffic it is always env."""
     reward_scale: float = real(3.0, 1e-6, 1e6)
     """Factor on that reward."""
     n_envs: int = integer(64, 1, 10_000)
@@ -47,6 +50,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         clean(self)
+
+    @classmethod
+    def for_task(cls, task: str, **changes: Any) -> Self:
+        """Return the hyperparameters that suit one of `TASKS`, with `changes` on top."""
+        return cls(**_BY_TASK[cls.algorithm].get(checks.choice("task", task, TASKS), {}) | changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,3 +98,6 @@ class DQNSettings(Settings):
 
 
 ALGORITHMS: dict[str, type[Settings]] = {"ppo": PPOSettings, "dqn": DQNSettings}
+
+# Where a task's hyperparameters differ from the defaults. All were chosen on validation drops.
+_BY_TASK: dict[str, dict[str, dict[str, Any]]] = {"ppo": {}, "dqn": {}}

@@ -26,8 +26,7 @@ from agents.validation import Validation
 from agents.vec_env import SB3VecEnv
 from mmwave_gym import files
 from mmwave_gym.checks import InputError, InputTypeError
-from mmwave_gym.config import Config
-from mmwave_gym.envs.options import resolve_options
+from mmwave_gym.envs.options import ConfigLike, resolve_options
 from mmwave_gym.radio.channel_set import ChannelSet, open_channels
 
 Progress = dict[str, Any]
@@ -38,7 +37,8 @@ def train(
     settings: Settings,
     out: runs.Folder,
     *,
-    config: Config | None = None,
+    task: str | None = None,
+    config: ConfigLike = None,
     channels: runs.Folder | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -50,7 +50,8 @@ def train(
     Args:
         settings: A `PPOSettings` or a `DQNSettings`.
         out: A new or empty folder, unless `resume` or `overwrite` is given.
-        config: The cell. Without it, the default one.
+        task: One of `TASKS`. `settings.for_task` gives hyperparameters that suit it.
+        config: The cell, or a dict of fields to go on top of the task or the default cell.
         channels: The file of a `ChannelSet`, in place of the built-in channel model.
         resume: Go on from the last checkpoint. Of all the options, only `steps` may differ.
         overwrite: Replace the run that is in `out`.
@@ -71,12 +72,14 @@ def train(
         # The file is read once, so the record is of the very drops that are played.
         source = None if channels is None else str(runs.as_path(channels).resolve())
         opened = None if source is None else open_channels(source)
-        config = resolve_options(config, opened, None if opened is None else "train", {})[0]
+        config = resolve_options(config, opened, None if opened is None else "train", {}, task)[0]
+        if config.has_traffic:  # GM is not its score.
+            settings = replace(settings, objective="env")
         if config.reward != "increment" and settings.objective != "env":
             raise InputError(f"reward={config.reward!r} has no effect without --objective env.")
         commands = (shlex.join(command),) if command else ()
         seen = None if opened is None else seen_drops(opened)
-        run = Run(config, settings, source, commands, seen=seen)
+        run = Run(config, settings, source, commands, seen=seen, task=task)
         checkpoint = None
         if resume:
             run = _resumed(Run.read(folder), run, folder, opened)
@@ -161,6 +164,7 @@ class _Trainer(BaseCallback):
             "seconds": 0.0,
             "env_seconds": 0.0,
             "heuristic_gm_mbps": self.validation.heuristic_gm,
+            "heuristic_score": self.validation.heuristic_score,
             "best": None,
             "validations": [],
         }
@@ -199,7 +203,8 @@ class _Trainer(BaseCallback):
         self.agent.set_weights(weights)
         score = {"step": step} | self.validation.score(self.agent)
         progress["validations"].append(score)
-        if progress["best"] is None or score["gm_mbps"] >= progress["best"]["gm_mbps"]:
+        best = progress["best"]  # In format 1 it has no score but its GM.
+        if best is None or score["score"] >= best.get("score", best["gm_mbps"]):
             progress["best"] = score
             save_tensors(self.folder / runs.BEST, weights, score)
 
@@ -212,6 +217,7 @@ class _Trainer(BaseCallback):
         save_tensors(self.folder / runs.CHECKPOINT, learner_state(self.model), progress)
         runs.write_json(self.folder / runs.PROGRESS, progress)
 
+        self.logger.record("validation/score", score["score"])
         self.logger.record("validation/gm_mbps", score["gm_mbps"])
         self.logger.record("validation/ratio_to_heuristic", score["ratio"])
         self.logger.record("time/env_share", progress["env_share"])

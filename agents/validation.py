@@ -9,6 +9,7 @@ from mmwave_gym.config import Config
 from mmwave_gym.envs.observation import split_observation
 from mmwave_gym.envs.options import Channels, resolve_options
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
+from mmwave_gym.score import drop_score
 
 
 class Validation:
@@ -20,17 +21,20 @@ class Validation:
             n_drops = min(n_drops, part.n_drops)
         options: dict[str, Any] = {"config": config, "channels": channels, "split": split}
         self._env = MmWaveVectorEnv(n_drops, **options)
-        self.heuristic_gm = self._play(lambda seen: split_observation(seen).relative_coefficient)
+        self.heuristic_gm, self.heuristic_score = self._play(
+            lambda seen: split_observation(seen).relative_coefficient
+        )
         if discrete:
             self._env = MmWaveDiscreteVectorEnv(n_drops, **options)
 
     def score(self, agent: Agent) -> dict[str, Any]:
-        """Return the mean GM in Mbit/s, and its ratio to the heuristic's (None if that is 0)."""
-        gm = self._play(agent.act)
-        return {"gm_mbps": gm, "ratio": gm / self.heuristic_gm if self.heuristic_gm else None}
+        """Return the mean GM, the mean score, and its ratio to the heuristic's unless that is 0."""
+        gm, score = self._play(agent.act)
+        ratio = score / self.heuristic_score if self.heuristic_score else None
+        return {"gm_mbps": gm, "score": score, "ratio": ratio}
 
-    def _play(self, act: Callable[[Any], Any]) -> float:
+    def _play(self, act: Callable[[Any], Any]) -> tuple[float, float]:
         observations, info = self._env.reset(seed=seeds.VALIDATION.start)
         for _ in range(self._env.config.n_blocks):
             observations, _, _, _, info = self._env.step(act(observations))
-        return float(info["gm_mbps"].mean())
+        return float(info["gm_mbps"].mean()), float(drop_score(info["gm_mbps"], info).mean())

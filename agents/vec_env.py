@@ -21,7 +21,7 @@ class SB3VecEnv(VecEnv):
     Args:
         num_envs: The number of cells.
         discrete: Play `MmWaveDiscrete-v0`, not `MmWave-v0`.
-        **options: What `gym.make_vec` takes: `config`, `channels`, fields of `Config` and so on.
+        **options: What `gym.make_vec` takes: `task`, `config`, `channels`, fields of `Config` and so on.
 
     Attributes:
         step_seconds: The wall time spent in the native env's `step` so far, new drops included.
@@ -108,5 +108,6 @@ class SB3VecEnv(VecEnv):
 
 
 def _for_each_cell(info: dict[str, Any]) -> list[dict[str, Any]]:
-    pairs = zip(info["throughput"], info["gm_mbps"].tolist(), strict=True)
-    return [{"throughput": throughput, "gm_mbps": gm} for throughput, gm in pairs]
+    columns = {name: values for name, values in info.items() if not name.startswith(("_", "final"))}
+    columns["gm_mbps"] = info["gm_mbps"].tolist()
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

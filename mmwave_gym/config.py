@@ -1,7 +1,7 @@
 """The configuration of a cell: every size, rule and physical parameter."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
@@ -341,3 +341,9 @@ def check_config(config: object) -> Config:
     if not isinstance(config, Config):
         raise InputTypeError(f"config must be a mmwave_gym.Config, not {type(config).__name__}.")
     return config
+
+
+def holds_every_field(config: object) -> bool:
+    """Tell a whole config, as any release saves one, from a dict of a few fields."""
+    later = {"priority", *FADING_FIELDS, *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS}
+    return not isinstance(config, Mapping) or set(FIELD_NAMES) - later <= set(config)

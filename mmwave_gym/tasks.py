@@ -45,3 +45,19 @@ def env_id(task: str, *, discrete: bool = False) -> str:
 def task_of(config: Config) -> str | None:
     """Return the name of the task whose cell is just `config`, if there is one."""
     return next((name for name, own in TASKS.items() if own == config), None)
+
+
+def nearest_task(config: Config) -> str:
+    """Return the task whose agents and hyperparameters are likeliest to suit a cell."""
+    if config.has_traffic:
+        return "xr"
+    if not config.knows_truth:
+        return "sounding" if config.sounding == "in-use" else "walking"
+    if config.precoder == "none":
+        return "no-precoder"
+    crowded = TASKS["crowded"]
+    return (
+        "crowded"
+        if (config.n_ues, config.n_rf_chains) == (crowded.n_ues, crowded.n_rf_chains)
+        else "paper"
+    )

@@ -101,6 +101,23 @@ class Cells:
                 found["on_time"] = queues.counts[..., queued.ON_TIME]
         return found
 
+    def counts(self) -> dict[str, Ints]:
+        """Return those sums [cells, UEs] over the drop so far that apply to this cell.
+
+        They are `streams` and `failures`, the packets that are `due` and were `on_time`, and all
+        that were `completed`, with the mega blocks that they took as `delay_blocks`.
+        """
+        found = {}
+        if (parts := self._parts()) is not None:
+            _, margins, queues = parts
+            if not self.config.knows_truth:
+                found["streams"], found["failures"] = np.moveaxis(margins.totals, -1, 0).copy()
+            if self.config.has_traffic:
+                places = [queued.DUE, queued.ON_TIME, queued.FINISHED, queued.DELAY]
+                names = "due", "on_time", "completed", "delay_blocks"
+                found |= zip(names, np.moveaxis(queues.counts[..., places], -1, 0), strict=True)
+        return found
+
     def _parts(self) -> tuple[Reports, Margins, Queues] | None:
         """Return what the ideal cell lacks."""
         state = self.state

@@ -28,6 +28,7 @@ class Margins(NamedTuple):
     streams: Ints  # sent in the last mega block
     failures: Ints  # those of them that failed
     recent: Floats  # a moving average of the share that failed, over the blocks with streams
+    totals: Ints  # [cells, UEs, 2]: streams and failures, over the drop
 
     @classmethod
     def allocate(cls, config: Config, n_cells: int) -> "Margins":
@@ -35,11 +36,19 @@ class Margins(NamedTuple):
         margin_db, amplitude, recent = zeros(3, n_cells, config.n_ues)
         streams, failures = zeros(2, n_cells, config.n_ues, dtype=np.int64)
         loop = config.margin_db, config.margin_step_db, config.target_error_rate
-        return cls(config.precoder == "zf", *loop, margin_db, amplitude, streams, failures, recent)
+        feedback = streams, failures, recent, zeros(n_cells, config.n_ues, 2, dtype=np.int64)
+        return cls(config.precoder == "zf", *loop, margin_db, amplitude, *feedback)
 
     def lasting(self) -> list[NDArray[np.generic]]:
         """Return the arrays that a drop changes."""
-        return [self.margin_db, self.amplitude, self.streams, self.failures, self.recent]
+        return [
+            self.margin_db,
+            self.amplitude,
+            self.streams,
+            self.failures,
+            self.recent,
+            self.totals,
+        ]
 
 
 @inner
@@ -87,3 +96,5 @@ def adapt_margins(margins: Margins | None, cell: int, ue_of: Ints, plan: Plan) -
             set_margin(margins, cell, ue, margins.margin_db[cell, ue] + margins.step_db * excess)
             news = failures[ue] / streams[ue] - margins.recent[cell, ue]
             margins.recent[cell, ue] += _NEWS * news
+            margins.totals[cell, ue, 0] += streams[ue]
+            margins.totals[cell, ue, 1] += failures[ue]

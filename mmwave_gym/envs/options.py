@@ -14,11 +14,10 @@ from mmwave_gym.config import (
     ENV_OPTIONS,
     FADING_FIELDS,
     FIELD_NAMES,
-    KNOWLEDGE_FIELDS,
-    TRAFFIC_FIELDS,
     Config,
     check_config,
     check_names,
+    holds_every_field,
 )
 from mmwave_gym.radio.channel_set import ChannelSet, open_channels
 from mmwave_gym.tasks import task_fields
@@ -69,12 +68,6 @@ def task_on(task: str | None, channels: ChannelSet | None) -> dict[str, Any]:
             stacklevel=2,
         )
     return {name: value for name, value in fields.items() if name not in FADING_FIELDS}
-
-
-def holds_every_field(config: ConfigLike) -> bool:
-    """Tell a whole config, as any release saves one, from a few fields."""
-    later = {"priority", *FADING_FIELDS, *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS}
-    return not isinstance(config, Mapping) or set(FIELD_NAMES) - later <= set(config)
 
 
 def _check_has_task(config: ConfigLike, task: str) -> None:

@@ -57,6 +57,10 @@ class CellsOwner:
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and replace(spec, kwargs=plain(spec.kwargs))
 
+    def drop_counts(self) -> dict[str, NDArray[np.int64]]:
+        """Return `Cells.counts`: streams, failures and packets [cells, UEs] of the episodes."""
+        return self._cells.counts()
+
     def _frame(self, cell: int) -> NDArray[np.uint8] | None:
         if self.render_mode is None:
             gymnasium.logger.warn("render() draws nothing unless the env has a render_mode.")

@@ -24,7 +24,7 @@ from mmwave_gym.config import (
 from mmwave_gym.radio.recorded import RecordedSource, Recording
 from mmwave_gym.radio.source import ChannelSource
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SPLITS = ("train", "validation", "test")
 MAX_AMPLITUDE = 1e15  # An SNR of 300 dB: its square still fits a float32.
 

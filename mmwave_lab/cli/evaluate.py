@@ -14,6 +14,7 @@ import baselines
 from agents.runs import as_path
 from mmwave_gym import files
 from mmwave_gym.checks import InputError
+from mmwave_gym.config import FIELD_NAMES
 from mmwave_lab.cli import flags
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ class Options:
     csv: Path | None = None
     """Save a row for each policy and drop here."""
     plot: Path | None = None
-    """Draw the ratios and the CDF of UE throughput here (.png, .pdf or .svg)."""
+    """Draw the ratios and how the UEs fared here (.png, .pdf or .svg)."""
     overwrite: tyro.conf.FlagCreatePairsOff[bool] = False
     """Replace those files if they exist."""
 
@@ -77,7 +78,8 @@ def main(argv: list[str]) -> None:
     from mmwave_lab.evaluation.policies import trained_cell
 
     chosen = options.built_in_channels or cell.channels_path is not None
-    base, channels = trained_cell(options.policies, [*cell.fields, *["channels"] * chosen])
+    settled = [*(FIELD_NAMES if cell.task else cell.fields), *["channels"] * chosen]
+    base, channels = trained_cell(options.policies, settled, options.built_in_channels)
     if channels and not chosen:
         cell = replace(cell, channels_path=Path(channels))
     config, opened = cell.resolve(base)

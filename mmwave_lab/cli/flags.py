@@ -19,12 +19,14 @@ import tyro
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
-from mmwave_gym.config import FIELD_NAMES, Config
+from mmwave_gym.config import FIELD_NAMES, Config, holds_every_field
+from mmwave_gym.tasks import TASKS
 
 if TYPE_CHECKING:
     from mmwave_gym.radio.channel_set import ChannelSet
 
 _Options = TypeVar("_Options")
+_TASK_HELP = f"One of {', '.join(TASKS)}. --config and flags go on top of it."
 _TYPES = tyro.constructors.ConstructorRegistry()
 
 
@@ -35,9 +37,20 @@ class Cell:
     fields: dict[str, Any]
     """The Config fields that were given, by --config or by flags."""
     channels_path: Path | None
+    task: str | None = None
 
     def resolve(self, base: Config | None = None) -> "tuple[Config, ChannelSet | None]":
-        """Return the Config and the user's channels. What was given goes on top of `base`."""
+        """Return the Config and the user's channels. What was given goes on top of `base`.
+
+        A task takes the place of `base`.
+        """
+        if self.task is not None:
+            from mmwave_gym.envs.options import task_on
+            from mmwave_gym.radio.channel_set import open_channels
+
+            opened = None if self.channels_path is None else open_channels(self.channels_path)
+            fields = task_on(self.task, opened) | self.fields
+            return (Config(**fields) if opened is None else opened.config(**fields)), opened
         if self.channels_path is None:
             return (base or Config()).replace(**self.fields), None
         from mmwave_gym.radio.channel_set import FREE_FIELDS, open_channels
@@ -52,6 +65,7 @@ class Cell:
 
 @dataclass(frozen=True)
 class _Files:
+    task: Annotated[str | None, tyro.conf.arg(help=_TASK_HELP)] = None
     config: Path | None = None
     """A TOML file of cell options, or the JSON of a run or a result. Flags go on top of it."""
     channels: Path | None = None
@@ -70,7 +84,13 @@ def parse(options: type[_Options], argv: list[str], prog: str) -> tuple[_Options
         name: getattr(parsed.cell, name) for name in FIELD_NAMES if {name, f"no_{name}"} & typed
     }
     stored = read_config_file(parsed.files.config) if parsed.files.config else {}
-    return parsed.command, Cell(stored | given, parsed.files.channels)
+    task = None if parsed.files.task is None else checks.choice("task", parsed.files.task, TASKS)
+    if task is not None and holds_every_field(stored):
+        raise InputError(
+            f"--config {parsed.files.config} holds every field, so it would erase --task {task}. "
+            "Leave one of them out, or give only the fields to change."
+        )
+    return parsed.command, Cell(stored | given, parsed.files.channels, task)
 
 
 def typed_flags(argv: list[str]) -> set[str]:
@@ -115,7 +135,7 @@ def read_config_file(path: Path) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(f"--config {path} is not valid TOML or JSON: {error}.") from None
     if isinstance(fields, dict) and "format_version" in fields:
-        checks.format_version(str(path), fields.pop("format_version"), 1)
+        checks.format_version(str(path), fields.pop("format_version"), 2)
     if isinstance(fields, dict) and "config" in fields:
         fields = fields["config"]
     if not isinstance(fields, dict):

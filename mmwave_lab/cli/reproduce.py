@@ -53,8 +53,9 @@ def main(argv: list[str]) -> None:
     if options.online_drops is not None:
         n_online = checks.integer("online_drops", options.online_drops, 1, 10_000)
     fixed = [name for name in cell.fields if name in Point._fields]
-    if fixed or cell.channels_path:
-        raise InputError(f"The studies set {[*fixed, 'channels'][0]} themselves. Use evaluate.")
+    fixed += ["the task"] * bool(cell.task) + ["channels"] * bool(cell.channels_path)
+    if fixed:
+        raise InputError(f"The studies set {fixed[0]} themselves. Use evaluate.")
     base, _ = cell.resolve(Config(n_blocks=n_blocks))
     out = options.out or Path("results", "paper-quick" if options.quick else "paper")
     table_path = out / ("-".join(["claims", *names * (len(names) < len(STUDIES))]) + ".md")

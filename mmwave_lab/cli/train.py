@@ -15,14 +15,18 @@ from agents import runs
 from agents.settings import ALGORITHMS
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
+from mmwave_gym.tasks import nearest_task, task_of
 from mmwave_lab.cli import flags
 
-_USAGE = """usage: mmwave-gym train {ppo,dqn} [--steps N] [--seed N] [--out FOLDER] ...
+_USAGE = """usage: mmwave-gym train {ppo,dqn} [--task NAME] [--steps N] [--seed N] [--out FOLDER] ...
 
 Train an agent to choose beams. `mmwave-gym train ppo --help` lists every flag.
 
   ppo  PPO, which scores each beam.
   dqn  DQN, which values each beam set."""
+
+
+_HELP = "Train an agent. The defaults shown are the paper task's, and each task brings its own."
 
 
 @dataclass(frozen=True)
@@ -45,22 +49,25 @@ def main(argv: list[str]) -> None:
         return
     algorithm = checks.choice("algorithm", argv[0], ALGORITHMS)
     groups = [("run", _Folder), ("learning", ALGORITHMS[algorithm])]
-    options: Any = make_dataclass("Options", groups, namespace={"__doc__": "Train an agent."})
+    options: Any = make_dataclass("Options", groups, namespace={"__doc__": _HELP})
     parsed, cell = flags.parse(options, argv[1:], f"train {algorithm}")
     settings, out, resume = parsed.learning, parsed.run.out, parsed.run.resume
 
+    typed = flags.typed_flags(argv)
+    given = {name: value for name, value in asdict(settings).items() if name in typed}
     channels: runs.Folder | None = cell.channels_path
     if resume:
         if out is None:
             raise InputError("--resume needs --out, the run to go on with.")
         run = runs.Run.read(out)
+        if cell.task not in (None, run.task or task_of(run.config)):
+            raise InputError(f"{out} was not started with --task {cell.task}. Leave that flag out.")
         config, channels = run.config.replace(**cell.fields), channels or run.channels
         if run.settings.algorithm == algorithm:
-            typed = flags.typed_flags(argv)
-            given = {name: value for name, value in asdict(settings).items() if name in typed}
             settings = replace(run.settings, **given)
     else:
         config, _ = cell.resolve()
+        settings = settings.for_task(cell.task or nearest_task(config), **given)
     train = agents.train  # This refuses if torch is missing, before a folder is made for nothing.
     folder = out or _claim_folder(algorithm)
     quoted = shlex.quote(str(folder))
@@ -70,7 +77,8 @@ def main(argv: list[str]) -> None:
             progress = train(
                 settings,
                 folder,
-                config=config,
+                config=config if resume or cell.task is None else cell.fields,
+                task=None if resume else cell.task,
                 channels=channels,
                 resume=resume,
                 overwrite=parsed.run.overwrite,
@@ -110,7 +118,10 @@ def _claim_folder(algorithm: str) -> Path:
 
 def _describe(score: dict[str, Any]) -> str:
     ratio = "" if score["ratio"] is None else f", {score['ratio']:.3f} times the heuristic"
-    return f"step {score['step']:>7,}, validation GM {score['gm_mbps']:.2f} Mbit/s{ratio}"
+    found = f"GM {score['gm_mbps']:.2f} Mbit/s"
+    if score.get("score", score["gm_mbps"]) != score["gm_mbps"]:
+        found = f"share on time {score['score']:.3f}"
+    return f"step {score['step']:>7,}, validation {found}{ratio}"
 
 
 class _Display:

@@ -11,7 +11,7 @@ from gymnasium.spaces import Discrete
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.envs.actions import list_beam_sets
-from mmwave_gym.envs.observation import observation_space, split_observation
+from mmwave_gym.envs.observation import Layout, observation_space
 from mmwave_lab.evaluation import calls
 from mmwave_lab.evaluation.stock_models import StockModel
 
@@ -94,7 +94,16 @@ def check_agent(agent: Any, config: Config) -> bool:
             f"and this cell has {config.n_slots} and {config.n_rf_chains}. Pass its name or its "
             "folder, or give agents.load this cell."
         )
+    if own.is_ideal != config.is_ideal:
+        raise InputError(
+            f"The agent was loaded for {_layout_name(own)}, and this cell has "
+            f"{_layout_name(config)}. Pass its name or its folder, or give agents.load this cell."
+        )
     return bool(agent.discrete)
+
+
+def _layout_name(config: Config) -> str:
+    return "the ideal cell's observation" if config.is_ideal else "the wide observation"
 
 
 def _check_sets(n_sets: int, config: Config, trained: Config | None = None) -> None:
@@ -126,10 +135,10 @@ def _for_torch(policy: Any) -> tuple[str, ...]:
 
 def _why_other_shape(shape: Any, config: Config) -> str:
     if isinstance(shape, tuple) and len(shape) == 1:
-        try:
-            n_slots = len(split_observation(np.zeros(shape)).in_use)
-        except InputError:
-            n_slots = config.n_slots
+        n_slots, wide = Layout.of_size(shape[0]) or Layout.of(config)
+        if wide == config.is_ideal:
+            which = "with late reports, margins or traffic" if wide else "that was ideal"
+            return f"It seems to be trained on a cell {which}. Pass its task or its cell."
         if n_slots != config.n_slots:
             return (
                 f"Its cell had {n_slots} beam slots, as with n_ues={n_slots}, and this one has "

@@ -28,6 +28,7 @@ def evaluate(
     drops: int | None = None,
     seed: int = 0,
     *,
+    task: str | None = None,
     channels: Channels = None,
     solver: str = "search",
     jobs: int | Literal["auto"] | None = "auto",
@@ -45,6 +46,7 @@ def evaluate(
         config: The cell. Without it, that of the run folders with their channels, or the default.
         drops: How many. By default 200, or the test drops of `channels` if those are fewer.
         seed: The first drop's seed.
+        task: One of `TASKS`, in place of the run folders' cell. A dict as `config` goes on top.
         channels: Imported channels or their file. Only the test drops are played.
         solver: "search" or "lp", for the paper's offline optimum.
         jobs: Worker processes, or None for every core. The results do not depend on it. By
@@ -56,10 +58,10 @@ def evaluate(
     if not labelled:
         raise InputError(f"policies must hold at least one policy, not {policies!r}.")
     solver = checks.choice("solver", solver, ("search", "lp"))
-    if config is None and channels is None:
+    if config is None and channels is None and task is None:
         config, channels = trained_cell(labelled.values())
     opened = None if channels is None else open_channels(channels)
-    world = World(*resolve_options(config, opened, None if opened is None else "test", {}))
+    world = World(*resolve_options(config, opened, None if opened is None else "test", {}, task))
     seeds = _seeds(world, drops, seed)
     groups = {
         label: [make_player(member, world, solver) for member in group_members(policy)]
@@ -82,12 +84,19 @@ def evaluate(
         rows = [played[players.index(player)] for player in group]
         gm, throughput, ms = (np.array([[drop[i] for drop in r] for r in rows]) for i in range(3))
         achievable = all(player.achievable for player in group)
-        return Scores(gm, throughput, float(ms.mean()), achievable)
+        names = set.intersection(*(set(row[0].counts) for row in rows))
+        counts = {
+            n: np.array([[drop.counts[n] for drop in r] for r in rows]) for n in sorted(names)
+        }
+        own_precoder = any(drop.own_precoder for row in rows for drop in row)
+        return Scores(gm, throughput, float(ms.mean()), achievable, counts, own_precoder)
 
     scored = {label: scores(group) for label, group in groups.items()}
     file = (channels.path or str(channels)) if isinstance(channels, ChannelSet) else channels
     file = None if file is None else str(file)
-    return Result(world.config, list(seeds), scored, scores([reference]).gm[0], file)
+    heuristic = scores([reference])
+    on_time = heuristic.score_per_drop if world.config.has_traffic else None
+    return Result(world.config, list(seeds), scored, heuristic.gm[0], file, on_time)
 
 
 def _play(

@@ -46,7 +46,7 @@ class Manner(NamedTuple):
                 observation, *_, info = env.step(action := act(observation))
                 delivered += info["throughput"]
                 actions += [action] * (n_blocks is not None)
-            return outcome(delivered, perf_counter() - start, length), actions
+            return outcome(delivered, perf_counter() - start, length, env.drop_counts()), actions
 
     def first_action(self, policy: Any, world: World, seed: int) -> Any:
         """Return the policy's answer to a drop's first observation."""

@@ -1,6 +1,6 @@
 """The ways to play drops: a scheduler in a cell, one of our agents in the env, or the bound."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -13,7 +13,7 @@ import baselines
 from agents.runs import Run
 from mmwave_gym.cell.cells import Cell
 from mmwave_gym.cell.fairness import geometric_mean
-from mmwave_gym.compiled.jit import Floats, row
+from mmwave_gym.compiled.jit import Floats, Ints, row
 from mmwave_gym.config import Config
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 from mmwave_gym.radio.channel_set import ChannelSet
@@ -41,6 +41,8 @@ class Played(NamedTuple):
     gm: float  # Mbit/s
     throughput: Floats  # [UEs]: means over the drop; NaN for the bound
     ms_per_block: float
+    counts: Mapping[str, Ints]  # each [UEs], as `Cells.counts` names them
+    own_precoder: bool = False
 
 
 class Declined(NamedTuple):
@@ -76,24 +78,31 @@ class Player(Protocol):
         return []
 
 
-def outcome(delivered: Floats, seconds: float, n_blocks: int) -> Played:
-    """Sum up a drop from the UEs' summed throughputs."""
-    gm = geometric_mean(delivered, n_blocks)
-    return Played(gm, delivered / n_blocks, 1000 * seconds / n_blocks)
+def outcome(
+    delivered: Floats, seconds: float, n_blocks: int, counts: Mapping[str, Ints], cell: int = 0
+) -> Played:
+    """Sum up a drop from the UEs' summed throughputs, and its place in counts [cells, UEs]."""
+    gm, own = (
+        geometric_mean(delivered, n_blocks),
+        {name: each[cell] for name, each in counts.items()},
+    )
+    return Played(gm, delivered / n_blocks, 1000 * seconds / n_blocks, own)
 
 
 def play_cell(
     decide: Callable[[MegaBlock], Any], take: Callable[[Any], None], cell: Cell, n_blocks: int
 ) -> Played:
     """Play the drop that a cell has begun, and time the decisions."""
-    seconds = 0.0
+    seconds, own_precoder = 0.0, False
     for _ in range(n_blocks):
         block = cell.block()
         start = perf_counter()
         answer = decide(block)
         seconds += perf_counter() - start
         take(answer)
-    return outcome(cell.history.delivered[0], seconds, n_blocks)
+        own_precoder |= getattr(answer, "precoding", None) is not None
+    played = outcome(cell.history.delivered[0], seconds, n_blocks, cell.counts())
+    return played._replace(own_precoder=own_precoder)
 
 
 def _drops(world: World, seeds: Sequence[int]) -> Iterator[Cell]:
@@ -127,21 +136,23 @@ class BaselinePlayer(Player):
         for cell in _drops(world, seeds if baseline.has_size_limit else seeds[:1]):
             drop = row(cell.source.drops, 0)
             baseline.check_size(drop.beam_of, int(drop.n_beams[0]), world.config.n_rbls)
-        _warm_up(self)
+        _warm_up(self, world.config.has_traffic, world.config.is_ideal)
 
     def play(self, world: World, seeds: Sequence[int]) -> list[Played]:
         """Play drops."""
-        _warm_up(self)
+        _warm_up(self, world.config.has_traffic, world.config.is_ideal)
         return self._play(world, seeds)
 
     def _play(self, world: World, seeds: Sequence[int]) -> list[Played]:
         baseline, outcomes = baselines.make(self.name, world.config, solver=self.solver), []
+        if baseline.reads_truth:
+            world = world._replace(config=world.config.with_exact_knowledge())
         for cell in _drops(world, seeds):
             if baseline.answers == "gm":
                 start, unknown = perf_counter(), np.full(world.config.n_ues, np.nan)
                 gm = baseline.gm_limit(cell)
                 milliseconds = 1000 * (perf_counter() - start) / world.config.n_blocks
-                outcomes.append(Played(gm, unknown, milliseconds))
+                outcomes.append(Played(gm, unknown, milliseconds, {}))
             else:
                 baseline.reset(int(cell.seeds[0]))
                 # Only our own relaxations report their rates.
@@ -153,9 +164,12 @@ class BaselinePlayer(Player):
 
 
 @cache
-def _warm_up(player: BaselinePlayer) -> None:
+def _warm_up(player: BaselinePlayer, has_traffic: bool, is_ideal: bool) -> None:
     """Load a baseline's kernels once in each process, so that no timed call has to."""
-    player._play(World(Config(n_ues=3, n_rf_chains=2, n_blocks=1)), [0])
+    small = Config(
+        n_ues=3, n_rf_chains=2, n_blocks=3, priority="whole-drop", margin_db=float(not is_ideal)
+    )
+    player._play(World(small.replace(traffic="xr") if has_traffic else small), [0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,4 +202,5 @@ class AgentPlayer(Player):
             observations, *_, info = envs.step(self.agent.act(observations))
             delivered += info["throughput"]
         seconds = (perf_counter() - start) / len(seeds)
-        return [outcome(each, seconds, n_blocks) for each in delivered]
+        counts = envs.drop_counts()
+        return [outcome(each, seconds, n_blocks, counts, i) for i, each in enumerate(delivered)]

@@ -12,7 +12,8 @@ import baselines
 from agents.runs import Run, as_path
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
-from mmwave_gym.config import Config
+from mmwave_gym.config import FADING_FIELDS, Config
+from mmwave_gym.tasks import TASKS
 from mmwave_lab.evaluation import actors, calls, stock_models
 from mmwave_lab.evaluation.manner import unbound
 from mmwave_lab.evaluation.own_player import OwnPlayer, named
@@ -81,11 +82,12 @@ def built_in_name(policy: Any) -> str | None:
 
 
 def trained_cell(
-    policies: Iterable[Any], settled: Collection[str] = ()
+    policies: Iterable[Any], settled: Collection[str] = (), built_in: bool = False
 ) -> tuple[Config | None, str | None]:
     """Return the Config and the channel file that the run folders among `policies` were trained on.
 
-    The runs may differ only in what is `settled`: fields of the Config, or "channels".
+    The runs may differ only in what is `settled`: fields of the Config, or "channels". With
+    `built_in`, a task gets back the fading that imported channels had replaced.
     """
     folders = [each for policy in policies for each in group_members(policy) if _is_folder(each)]
     runs = [Run.read(folder) for folder in folders]
@@ -97,7 +99,12 @@ def trained_cell(
                     f"{folders[0]} was trained with {field}={cells[0][field]}, and {folder} with "
                     f"{field}={value}. Give the {field} to evaluate on."
                 )
-    return (runs[0].config, runs[0].channels) if runs else (None, None)
+    if not runs:
+        return None, None
+    config, task = runs[0].config, runs[0].task
+    if built_in and runs[0].channels and task:
+        config = config.replace(**{name: getattr(TASKS[task], name) for name in FADING_FIELDS})
+    return config, runs[0].channels
 
 
 def _is_folder(policy: Any) -> bool:

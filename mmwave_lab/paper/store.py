@@ -16,7 +16,7 @@ from mmwave_lab.evaluation.players import BaselinePlayer, World
 from mmwave_lab.paper.claims import Measured
 from mmwave_lab.paper.studies import Point
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def cell_of(point: Point, base: Config) -> Config:

@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from mmwave_gym import checks, files
+from mmwave_gym.score import drop_score
 from mmwave_lab.results.scores import Comparison
 from mmwave_lab.results.tables import describe_cell, shown_name
 
@@ -24,9 +26,21 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 
 def draw_result(result: Comparison) -> Figure:
-    """Draw the ratios with their intervals, beside the CDF of UE throughput."""
-    figure = Figure(figsize=(11, max(4.2, 1.5 + 0.3 * len(result.policies))), layout="constrained")
-    ratios, rates = figure.subplots(1, 2)
+    """Draw the ratios with their intervals, any failures and delays, and a CDF over the UEs."""
+    traffic, services = result.config.has_traffic, result.services.values()
+    bars = {}
+    if not result.config.knows_truth:
+        bars["Streams failed (%)"] = [100 * each.failure_rate for each in services]
+    if traffic:
+        bars["Satisfied UEs (%)"] = [100 * each.satisfied_ues for each in services]
+        bars["Mean delay (ms)"] = [each.delay_ms for each in services]
+    size = 11 + 1.4 * len(bars), max(4.2, 1.5 + 0.3 * len(result.policies))
+    figure, widths = Figure(figsize=size, layout="constrained"), [3, *[1] * len(bars), 3]
+    ratios, *panels, rates = figure.subplots(1, len(widths), width_ratios=widths)
+    places = range(len(result.policies))
+    for axes, (label, values) in zip(panels, bars.items(), strict=True):
+        axes.barh(places, np.nan_to_num(values), 0.5, color=[f"C{place}" for place in places])
+        axes.set(xlabel=label, yticks=[], ylim=(len(places) - 0.5, -0.5), xlim=(0, None))
     names, curves = [], {}
     for place, (name, scores) in enumerate(result.policies.items()):
         label = shown_name(name, scores)
@@ -37,15 +51,21 @@ def draw_result(result: Comparison) -> Figure:
         ratios.plot(ratio.value, place, "o", color=colour, markerfacecolor=face, markersize=5)
         if not scores.is_bound:
             style = ("-" if place < 10 else "-.") if scores.achievable else "--"
-            curves[rates.ecdf(scores.throughput.ravel(), color=colour, linestyle=style)] = names[-1]
+            by_ue = scores.throughput.ravel()
+            if traffic:  # Each UE on its own, as if it were a drop.
+                by_ue = drop_score(0, {k: n.reshape(-1, 1) for k, n in scores.counts.items()})
+            curves[rates.ecdf(by_ue, color=colour, linestyle=style)] = names[-1]
     ratios.axvline(1, color="grey", linewidth=0.8)
     # Names are the user's text, so a dollar sign in one must not start a formula.
     ratios.set_yticks(range(len(names)), names, parse_math=False)
-    ratios.set(xlabel="GM over the heuristic's, with 95% interval", ylim=(len(names) - 0.5, -0.5))
-    rates.set(xlabel="UE throughput (Mbit/s)", ylabel="Share of UEs at or below", xlim=(0, None))
+    score = "Packets on time" if traffic else "GM"
+    ratios.set_xlabel(f"{score} over the heuristic's, with 95% interval")
+    ratios.set_ylim(len(names) - 0.5, -0.5)
+    rates.set_xlabel("A UE's share of packets on time" if traffic else "UE throughput (Mbit/s)")
+    rates.set(ylabel="Share of UEs at or below", xlim=(0, None))
     if curves:
         for text in rates.legend(
-            list(curves), list(curves.values()), loc="lower right"
+            list(curves), list(curves.values()), loc="upper left" if traffic else "lower right"
         ).get_texts():
             text.set_parse_math(False)
     for axes in (ratios, rates):

@@ -12,11 +12,12 @@ import numpy as np
 from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
-from mmwave_lab.results.scores import Comparison, Scores
-from mmwave_lab.results.statistics import jain_index
+from mmwave_gym.tasks import task_of
+from mmwave_lab.results.scores import Comparison, Scores, service_of
+from mmwave_lab.results.statistics import Estimate, jain_index
 from mmwave_lab.results.tables import as_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Result(Comparison):
@@ -29,8 +30,8 @@ class Result(Comparison):
         """Return what the JSON file holds."""
         policies = {}
         for name, scores in self.policies.items():
-            figures = self.summaries[name]._asdict()
-            for key in ("gm", "ratio_to_heuristic", "share_of_bound"):
+            figures = self.summaries[name]._asdict() | self.services[name]._asdict()
+            for key in ("score", "gm", "ratio_to_heuristic", "share_of_bound"):
                 figures[key], *figures[f"{key}_interval"] = figures[key]
             figures |= {
                 "gm_mbps": figures.pop("gm"),
@@ -39,14 +40,19 @@ class Result(Comparison):
                 "gm_per_drop": scores.gm_per_drop,
                 "gm_per_agent_and_drop": scores.gm,
                 "throughput_mbps": scores.throughput,
+                "score_per_drop": scores.score_per_drop,
+                "own_precoder": scores.own_precoder,
             }
             policies[name] = {key: _without_nan(value) for key, value in figures.items()}
+            policies[name]["counts"] = {key: each.tolist() for key, each in scores.counts.items()}
         return {
             "format_version": FORMAT_VERSION,
             "config": self.config.to_dict(),
+            "task": task_of(self.config),
             "channels": self.channels,
             "seeds": self.seeds,
             "heuristic_gm_per_drop": self.heuristic_gm.tolist(),
+            "heuristic_score_per_drop": self.heuristic_score.tolist(),
             "policies": policies,
         }
 
@@ -64,15 +70,19 @@ class Result(Comparison):
         for name, scores in self.policies.items():
             # A spreadsheet would run a name that starts like a formula.
             shown = "'" + name if name.lstrip(" ").startswith(tuple("=+-@\t\r")) else name
+            per_drop = scores.score_per_agent_and_drop
             for (agent, drop), gm in np.ndenumerate(scores.gm):
                 rates = scores.throughput[agent, drop]
                 figures = [gm, self.heuristic_gm[drop], rates.sum(), rates.min(), jain_index(rates)]
                 row = [shown, agent, self.seeds[drop], *_without_nan(figures), scores.achievable]
-                writer.writerow([*row, FORMAT_VERSION])
+                counts = {key: each[agent, drop] for key, each in scores.counts.items()}
+                more = [per_drop[agent, drop], self.heuristic_score[drop]]
+                more += service_of(counts, Estimate(np.nan, np.nan, np.nan))[1:]
+                writer.writerow([*row, FORMAT_VERSION, *_without_nan(more)])
         files.write_text(Path(path), text.getvalue())
 
     def save_plot(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Draw the ratios to the heuristic, and the CDF of UE throughput."""
+        """Draw the ratios to the heuristic, and how the UEs fared."""
         from mmwave_lab.results.plots import draw_result, save_figure
 
         files.check_target(Path(path), overwrite=overwrite)
@@ -90,13 +100,16 @@ class Result(Comparison):
                     np.array(each["throughput_mbps"], float),
                     each["ms_per_block"],
                     each["achievable"],
+                    # Format 1 lacks these two, and all its cells were ideal.
+                    {key: np.array(n, np.int64) for key, n in each.get("counts", {}).items()},
+                    each.get("own_precoder", False),
                 )
                 for name, each in saved["policies"].items()
             }
             reference = np.array(saved["heuristic_gm_per_drop"], float)
-            return cls(
-                Config(**saved["config"]), saved["seeds"], policies, reference, saved["channels"]
-            )
+            config = Config(**saved["config"])
+            on_time = np.array(saved["heuristic_score_per_drop"]) if config.has_traffic else None
+            return cls(config, saved["seeds"], policies, reference, saved["channels"], on_time)
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
@@ -114,6 +127,11 @@ _CSV_COLUMNS = (
     "jain_index",
     "achievable",
     "format_version",
+    "score",
+    "heuristic_score",
+    "failure_rate",
+    "delay_ms",
+    "satisfied_ues",
 )
 
 

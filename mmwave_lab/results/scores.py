@@ -1,12 +1,15 @@
 """What an evaluation found, and the figures that sum it up."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mmwave_gym.config import Config
+from mmwave_gym.config import BLOCK_MS, Config
+from mmwave_gym.score import drop_score
 from mmwave_lab.results.statistics import Estimate, Floats, estimate, jain_index
 
 
@@ -18,17 +21,38 @@ class Scores:
         gm: [agents, drops], in Mbit/s.
         throughput: [agents, drops, UEs], each UE's mean in Mbit/s. NaN for the bound.
         ms_per_block: The mean time of a decision.
-        achievable: False for the relaxations and the bound.
+        achievable: False for the relaxations, `exact-knowledge` and the bound.
+        counts: Each [agents, drops, UEs]. Where streams can fail, `streams` and `failures`. With
+            traffic, the packets `due`, `on_time` and `completed`, and the last's `delay_blocks`.
+        own_precoder: Whether it brought a precoder, which the bound does not cover.
     """
 
     gm: Floats
     throughput: Floats
     ms_per_block: float
     achievable: bool
+    counts: dict[str, NDArray[np.int64]] = field(default_factory=dict)
+    own_precoder: bool = False
+
+    @property
+    def score_per_agent_and_drop(self) -> Floats:
+        """[agents, drops]: the GM with full buffers, and the share of packets on time otherwise."""
+        return drop_score(self.gm, self.counts)
+
+    @property
+    def score_per_drop(self) -> Floats:
+        """[drops], averaged over a group's agents."""
+        per_drop: Floats = self.score_per_agent_and_drop.mean(axis=0)
+        return per_drop
+
+    @property
+    def score(self) -> float:
+        """The mean score."""
+        return float(self.score_per_agent_and_drop.mean())
 
     @property
     def gm_mbps(self) -> float:
-        """The score: the mean GM."""
+        """The mean GM."""
         return float(self.gm.mean())
 
     @property
@@ -55,6 +79,29 @@ class Summary(NamedTuple):
     starved_ues: float
 
 
+class Service(NamedTuple):
+    """The rest of a row: the score, and how streams and packets fared. NaN where none apply."""
+
+    score: Estimate
+    failure_rate: float  # of all streams sent
+    delay_ms: float  # the mean over completed packets, from their first mega block's start
+    satisfied_ues: float  # the share with over 99% of their due packets on time, or none due
+
+
+def service_of(counts: Mapping[str, NDArray[np.int64]], score: Estimate) -> Service:
+    """Sum up the counts [..., UEs] of one or many drops."""
+
+    def ratio(above: str, below: str) -> float:
+        total = counts[below].sum() if below in counts else 0
+        return float(counts[above].sum() / total) if total else np.nan
+
+    satisfied = np.nan
+    if (due := counts.get("due")) is not None:
+        satisfied = float(np.mean((100 * counts["on_time"] > 99 * due) | (due == 0)))
+    delay_ms = BLOCK_MS * ratio("delay_blocks", "completed")
+    return Service(score, ratio("failures", "streams"), delay_ms, satisfied)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """Some policies' scores on the same drops.
@@ -63,8 +110,9 @@ class Comparison:
         config: The cell.
         seeds: The seed of each drop.
         policies: Each policy's `Scores`, by name.
-        heuristic_gm: [drops], the reference of the ratios.
+        heuristic_gm: [drops], the reference of the ratios with full buffers.
         channels: The imported channels that were used, if any.
+        heuristic_on_time: [drops], their reference with traffic.
     """
 
     config: Config
@@ -72,6 +120,25 @@ class Comparison:
     policies: dict[str, Scores]
     heuristic_gm: Floats
     channels: str | None = None
+    heuristic_on_time: Floats | None = None
+
+    @property
+    def heuristic_score(self) -> Floats:
+        """[drops], the reference of the ratios."""
+        return self.heuristic_gm if self.heuristic_on_time is None else self.heuristic_on_time
+
+    @cached_property
+    def services(self) -> dict[str, Service]:
+        """Each policy's score with its 95% interval, and its streams and packets."""
+        return {
+            name: service_of(
+                each.counts,
+                estimate(each.score_per_agent_and_drop)
+                if "due" in each.counts
+                else self.summaries[name].gm,
+            )
+            for name, each in self.policies.items()
+        }
 
     @cached_property
     def summaries(self) -> dict[str, Summary]:
@@ -80,10 +147,10 @@ class Comparison:
         return {
             name: Summary(
                 gm=estimate(scores.gm),
-                ratio_to_heuristic=estimate(scores.gm, self.heuristic_gm),
+                ratio_to_heuristic=estimate(scores.score_per_agent_and_drop, self.heuristic_score),
                 share_of_bound=(
                     Estimate(np.nan, np.nan, np.nan)
-                    if bound is None
+                    if bound is None or scores.own_precoder
                     else estimate(scores.gm, bound)
                 ),
                 sum_rate_mbps=float(scores.throughput.sum(axis=-1).mean()),

@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mmwave_gym.config import Config
+from mmwave_gym.tasks import task_of
 from mmwave_lab.results.scores import Comparison, Scores
 
 _ALWAYS_SHOWN = ("n_ues", "n_rf_chains", "precoder", "user_selection", "power")
@@ -45,34 +46,45 @@ def table_text(headers: list[str], rows: list[list[str]]) -> str:
 
 def as_text(result: Comparison) -> str:
     """Return the cell, the table and its notes."""
-    has_bound = any(scores.is_bound for scores in result.policies.values())
-    headers = ["policy", "GM\nMbit/s", "ratio to\nheuristic", *["share of\nbound"] * has_bound]
-    headers += ["sum rate\nMbit/s", "5% UE\nMbit/s", "Jain", "UEs with\nnothing", "ms per\nblock"]
-    rows = [
-        [
-            shown_name(name, result.policies[name]),
-            f"{each.gm:.2f}",
-            f"{each.ratio_to_heuristic:.3f}",
-            *[f"{each.share_of_bound:.3f}"] * has_bound,
-            _number(each.sum_rate_mbps, ".1f"),
-            _number(each.p5_rate_mbps, ".2f"),
-            _number(each.jain_index, ".3f"),
-            _number(each.starved_ues, ".0f"),
-            _number(result.policies[name].ms_per_block, ".3f"),
-        ]
-        for name, each in result.summaries.items()
-    ]
+    rows = [_row(result, name) for name in result.policies]
     origin = f", from {result.channels}" if result.channels else ""
+    task = task_of(result.config)
     lines = [
-        f"Cell: {describe_cell(result.config)}",
+        f"Cell: {describe_cell(result.config)}" + (f" (the task {task})" if task else ""),
         f"Drops: {len(result.seeds)} (seeds {result.seeds[0]} to {result.seeds[-1]}{origin}). "
         "Brackets are 95% intervals, and ratios are paired.",
         "",
-        table_text(headers, rows),
+        table_text(list(rows[0]), [list(row.values()) for row in rows]),
     ]
     if not all(scores.achievable for scores in result.policies.values()):
         lines += ["", "* Not achievable: no schedule delivers this."]
+    if "share of\nbound" in rows[0] and any(each.own_precoder for each in result.policies.values()):
+        lines += ["The bound does not cover a policy that brings its own precoder."]
     return "\n".join(lines)
+
+
+def _row(result: Comparison, name: str) -> dict[str, str]:
+    """Return a policy's cells by their headers: those that apply to the cell."""
+    scores, each, service = result.policies[name], result.summaries[name], result.services[name]
+    config, row = result.config, {"policy": shown_name(name, scores)}
+    if config.has_traffic:
+        row["packets\non time"] = f"{service.score:.3f}"
+    else:
+        row["GM\nMbit/s"] = f"{each.gm:.2f}"
+    row["ratio to\nheuristic"] = f"{each.ratio_to_heuristic:.3f}"
+    if any(other.is_bound for other in result.policies.values()):
+        row["share of\nbound"] = f"{each.share_of_bound:.3f}"
+    if not config.knows_truth:
+        row["streams\nfailed"] = _number(service.failure_rate, ".1%")
+    if config.has_traffic:
+        row["satisfied\nUEs"] = _number(service.satisfied_ues, ".1%")
+        row["delay\nms"] = _number(service.delay_ms, ".2f")
+    row["sum rate\nMbit/s"] = _number(each.sum_rate_mbps, ".1f")
+    row["5% UE\nMbit/s"] = _number(each.p5_rate_mbps, ".2f")
+    row["Jain"] = _number(each.jain_index, ".3f")
+    row["UEs with\nnothing"] = _number(each.starved_ues, ".0f")
+    row["ms per\nblock"] = _number(scores.ms_per_block, ".3f")
+    return row
 
 
 def _number(value: float, spec: str) -> str:

@@ -1,0 +1,19 @@
+"""The score of a drop: the GM with full buffers, and the share of packets on time with traffic."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def drop_score(gm_mbps: Any, counts: Mapping[str, Any]) -> NDArray[np.float64]:
+    """Return the scores [...] of drops, from their GMs and, with traffic, their packets.
+
+    `counts` has `due` and `on_time` [..., UEs] if there is traffic, as a last step's info does.
+    A drop with no packet due scores 1.
+    """
+    if "due" not in counts:
+        return np.asarray(gm_mbps, float)
+    due, on_time = counts["due"].sum(axis=-1), counts["on_time"].sum(axis=-1)
+    return np.where(due > 0, on_time / np.maximum(due, 1), 1.0)
