@@ -172,7 +172,7 @@ class _NarrowMlp(nn.Sequential):
     def forward(self, input: Tensor) -> Tensor:
         seen = split_observation(input)
         rows = torch.cat([torch.stack(seen[:N_FEATURES], -1), seen.leakage], -1)
-        output: Tensor = super().forward(rows.flatten(1))
+        output: Tensor = super().forward(rows.flatten(1))  # type: ignore[no-untyped-call]
         return output
 
 

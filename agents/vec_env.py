@@ -21,7 +21,7 @@ class SB3VecEnv(VecEnv):
     Args:
         num_envs: The number of cells.
         discrete: Play `MmWaveDiscrete-v0`, not `MmWave-v0`.
-        **options: What `gym.make_vec` takes: `task`, `config`, `channels`, fields of `Config` and so on.
+        **options: What `gym.make_vec` takes: `task`, `config`, `channels`, fields and so on.
 
     Attributes:
         step_seconds: The wall time spent in the native env's `step` so far, new drops included.

@@ -27,6 +27,7 @@ _CLASSES = {
     "offline": "offline.Offline",
     "offline-equal": "offline.OfflineEqual",
     "offline-water-filling": "offline.OfflineWaterFilling",
+    "offline-unweighted": "offline.OfflineUnweighted",
     "optimal": "optimal.Optimal",
     "exact-knowledge": "beam_choosers.ExactKnowledge",
     "offline-upper": "relaxations.OfflineUpper",

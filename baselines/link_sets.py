@@ -10,11 +10,13 @@ import numpy as np
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints, inner, kernel, zeros
 from mmwave_gym.compiled.lanes import LANES, lane_sum, load, maximum, splat, store
+from mmwave_gym.config import Config
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.precoding import precode
 from mmwave_gym.scheduling.workspace import Streams
 
 MAX_LINK_SETS = 300_000
+MAX_SUBSETS = 700_000
 MAX_VALUES = 20_000_000
 """Link sets times RBLs, which is what takes memory."""
 
@@ -40,14 +42,21 @@ def count_choices(options: Ints, most: int) -> list[int]:
 
 
 def check_link_sets(
-    beam_of: Ints, n_beams: int, n_rf_chains: int, n_rbls: int, growth: int = 1
+    beam_of: Ints, n_beams: int, config: Config, n_rbls: int, growth: int = 1
 ) -> None:
     """Refuse a drop with too many link sets, without listing them.
 
     Each link past a set's fourth multiplies the work that it takes by `growth`.
     """
     n_links = np.maximum(np.bincount(beam_of, minlength=n_beams), 1)
-    counts = count_choices(n_links, min(n_rf_chains, n_beams))[1:]
+    most = min(config.n_rf_chains, n_beams)
+    counts = count_choices(n_links, most)[1:]
+    if config.beam_pairs > 1 and len(beam_of) == config.n_links:
+        # A UE has one link at most, but every subset of the beams is listed all the same.
+        by_ue = count_choices(np.full(config.n_ues, config.beam_pairs), most)[1:]
+        n_subsets = sum(count_choices(np.ones(n_beams, np.int64), most))
+        if sum(by_ue) < sum(counts) and n_subsets <= MAX_SUBSETS:
+            counts = by_ue
     work = sum(count * growth ** max(size - 4, 0) for size, count in enumerate(counts, 1))
     limit = min(MAX_LINK_SETS, MAX_VALUES // n_rbls)
     if work > limit:

@@ -23,7 +23,7 @@ from mmwave_gym.radio.mcs import curve_rate
 from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed
 from mmwave_gym.scheduling.power import allocate_power
 from mmwave_gym.scheduling.rates import compute_rates
-from mmwave_gym.scheduling.rules import Rules
+from mmwave_gym.scheduling.rules import UNWEIGHTED, Rules
 from mmwave_gym.scheduling.workspace import Streams, workspace
 
 
@@ -83,7 +83,7 @@ class ExhaustiveSearch(Baseline):
 
     def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
         """Refuse a drop with too many link sets."""
-        check_link_sets(beam_of, n_beams, self.config.n_rf_chains, n_rbls)
+        check_link_sets(beam_of, n_beams, self.config, n_rbls)
 
     def _tabulate(self, block: MegaBlock) -> Table:
         block = self.weighed(block)
@@ -155,6 +155,14 @@ class OfflineWaterFilling(Offline):
     """The paper's optimum with water-filling."""
 
     own_layers: ClassVar = {"power": "water-filling"}
+
+
+class OfflineUnweighted(Offline):
+    """The paper's optimum with textbook water-filling, which maximises the plain sum rate."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._rules = self._rules._replace(power=UNWEIGHTED)
 
 
 def place_on_beams(table: Table, beam_set: int, chosen: Ints, power: Floats) -> Allocation:

@@ -47,7 +47,7 @@ class Optimal(ExhaustiveSearch):
     def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
         """Refuse a drop with too many link sets. Interference makes large ones slow to search."""
         growth = 1 if self._rules.zero_forcing else 4
-        check_link_sets(beam_of, n_beams, self.config.n_rf_chains, n_rbls, growth)
+        check_link_sets(beam_of, n_beams, self.config, n_rbls, growth)
 
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return the allocation of one mega block."""

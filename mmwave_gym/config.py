@@ -164,6 +164,11 @@ class Config:
     """Standard deviation of the log-normal factor on each share of power."""
     require_coverage: bool = flag(True)
     """Draw a UE again if its best mean SNR is under the lowest MCS threshold."""
+    coverage_bs_beams: int = integer(0, 0, 1024)
+    """Judge coverage by a BS codebook of this size, so that cells with different codebooks have the
+    same UEs. 0 is the cell's own."""
+    coverage_ue_beams: int = integer(0, 0, 256)
+    """The same for the UE's codebook."""
 
     initial_rate_mbps: float = real(2.0, 1e-12, 1e9)
     """Every UE's average rate at the start of a drop."""
@@ -247,6 +252,8 @@ class Config:
             ("deadline_ms", self.has_traffic, "traffic='xr' or 'ftp'"),
             ("frame_rate_hz", self.traffic == "xr", "traffic='xr'"),
             ("file_mbit", self.traffic == "ftp", "traffic='ftp'"),
+            ("coverage_bs_beams", self.require_coverage, "require_coverage"),
+            ("coverage_ue_beams", self.require_coverage, "require_coverage"),
         ):
             if not acts and (value := getattr(self, name)) != getattr(Config, name):
                 warnings.warn(f"{name}={value:g} does nothing without {needs}.", stacklevel=4)
@@ -345,5 +352,6 @@ def check_config(config: object) -> Config:
 
 def holds_every_field(config: object) -> bool:
     """Tell a whole config, as any release saves one, from a dict of a few fields."""
-    later = {"priority", *FADING_FIELDS, *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS}
+    later = {"priority", "coverage_bs_beams", "coverage_ue_beams"}
+    later |= {*FADING_FIELDS, *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS}
     return not isinstance(config, Mapping) or set(FIELD_NAMES) - later <= set(config)

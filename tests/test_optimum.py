@@ -177,3 +177,22 @@ def test_a_search_too_large_says_so(name, options, message):
     config = Config(**{"n_ues": 60, "n_rf_chains": 10} | options)
     with pytest.raises(ValueError, match=message):
         mmwave_lab.evaluate([name], config, solver="lp" if options else "search")
+
+
+def test_unweighted_water_filling_ignores_the_weights_in_its_powers():
+    block, config = random_block(np.random.default_rng(0), 5, 5, 4), Config(n_rf_chains=3)
+    allocation = baselines.make("offline-unweighted", config).schedule(block)
+    for rbl, (links, power) in enumerate(zip(allocation.links, allocation.power, strict=True)):
+        gain = np.diag(oracle.gain_matrix(block, rbl, links[links >= 0], "zf"))
+        np.testing.assert_allclose(power[links >= 0], oracle.water_fill(gain, np.ones(len(gain))))
+    assert (allocation.links >= 0).sum(axis=1).max() > 1
+
+
+def test_two_beam_pairs_fit_the_search_since_a_ue_has_one_link():
+    # Counted by beams alone, these 20 links would make too many link sets.
+    beam_of, config = np.r_[:17, :3], Config(beam_pairs=2, n_rf_chains=10)
+    baselines.make("offline", config).check_size(beam_of, 17, 22)
+    with pytest.raises(ValueError, match="link sets"):
+        baselines.make("offline", config.replace(n_ues=20, beam_pairs=1)).check_size(
+            beam_of, 17, 22
+        )

@@ -8,10 +8,13 @@ import pytest
 from helpers import DATA
 
 from mmwave_gym import Config
+from mmwave_gym.cell.cells import Cell
 from mmwave_lab import evaluate
 from mmwave_lab.cli import main
+from mmwave_lab.paper import sensitivity
 from mmwave_lab.paper.claims import CLAIMS, Claim, judge
-from mmwave_lab.paper.store import measure
+from mmwave_lab.paper.readings import CHANGES, READINGS
+from mmwave_lab.paper.store import cell_of, folder_of, measure
 from mmwave_lab.paper.studies import STUDIES, Point
 
 TINY = ["--n-blocks", "12", "--n-rbls", "4", "--jobs", "1"]
@@ -21,7 +24,60 @@ def test_every_claim_rests_on_points_of_its_study():
     assert {claim.study for claim in CLAIMS} == set(STUDIES)
     for claim in CLAIMS:
         points = {point for curve in STUDIES[claim.study].curves.values() for point in curve}
-        assert claim.above and claim.below and {*claim.above, *claim.below} <= points
+        for read in map(claim.under, READINGS.values()):
+            assert read.above and read.below and {*read.above, *read.below} <= points
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_all_curves_of_a_study_have_the_same_ues(name):
+    base, first = Config(tx_power_dbm=5), None  # So weak that many UEs are drawn again.
+    for curve in STUDIES[name].curves.values():
+        cell = Cell(cell_of(curve[-1], base))
+        cell.start(0)
+        places = cell.source.drops.position[0, :8]
+        first = places if first is None else first
+        np.testing.assert_array_equal(places, first)
+    if name == "codebooks":
+        cell = Cell(base)
+        cell.start(0)
+        assert (cell.source.drops.position[0, :8] != first).any()
+
+
+def test_drops_stored_with_other_ues_are_not_reused():
+    for label, (point, *_) in STUDIES["codebooks"].curves.items():
+        old = cell_of(point._replace(coverage_bs_beams=0, coverage_ue_beams=0), Config())
+        same = folder_of(DATA, "offline", old) == folder_of(
+            DATA, "offline", cell_of(point, Config())
+        )
+        assert same == (label == "16 BS beams, 4 UE beams")
+
+
+def test_the_literal_reading_changes_the_cell_and_the_water_filling(tmp_path):
+    command = ["reproduce", "water-filling", "--out", str(tmp_path), *TINY, "--drops", "1"]
+    assert main([*command, "--reading", "both"]) == 0
+    literal = Config(n_rf_chains=10, n_blocks=12, n_rbls=4, **READINGS["literal"].fields)
+    found = evaluate(["offline-unweighted", "offline"], literal, drops=1).policies
+    ratio = found["offline-unweighted"].gm_mbps / found["offline"].gm_mbps
+    row = (tmp_path / "claims-water-filling-both.md").read_text().splitlines()[-1].split(" | ")
+    assert row[6] == f"{ratio:.3f}" != row[2]
+    assert (tmp_path / "water-filling-literal.png").is_file()
+
+
+def test_sensitivity_gives_the_factor_by_which_a_change_moves_a_ratio():
+    def measure(drops, config):
+        boost = {"offline-no-conb": 1.5 if config.line_of_sight else 1.2, "offline-unweighted": 0.8}
+        return {
+            p: boost.get(p.policy, 1) * np.ones((2, 1)) * np.arange(1, n + 1)
+            for p, n in drops.items()
+        }
+
+    rows = sensitivity.run_sensitivity(measure, Config(), lambda point: 3 if point.offline else 5)
+    assert len(rows) == 19 and sensitivity.draw_sensitivity(rows).axes
+    for row in rows:
+        expected = dict.fromkeys(CHANGES, 1.0)
+        expected["Line of sight"] = 1.25 if row.claim.study == "conb" else 1
+        expected["Unweighted water-filling"] = 0.8 if row.claim.study == "water-filling" else 1
+        np.testing.assert_allclose(row.moves, np.outer(list(expected.values()), [1, 1, 1]))
 
 
 def test_a_claim_takes_the_extreme_ratio_on_shared_drops():
@@ -47,11 +103,11 @@ def test_a_study_resumes_and_never_replaces_a_figure_unasked(tmp_path, capsys):
     stored[1].write_text("{")
     capsys.readouterr()
     assert main([*command, "2"]) == 0
-    assert "26 of 28 drops" in capsys.readouterr().out
+    assert "40 of 42 drops" in capsys.readouterr().out
     assert main([*command, "1"]) == 2
     assert (tmp_path / "water-filling.png").read_bytes() == figure
     assert main([*command, "1", "--tx-power-dbm", "30", "--overwrite"]) == 0
-    assert "0 of 14 drops" in capsys.readouterr().out
+    assert "0 of 21 drops" in capsys.readouterr().out
 
 
 def test_a_point_scores_what_evaluate_gives(tmp_path):
@@ -69,7 +125,9 @@ def test_drops_of_format_1_are_found_and_used(tmp_path):
     assert found[:, 0].tolist() == [saved["gm_mbps"], saved["ms_per_block"]]
 
 
-@pytest.mark.parametrize("arguments", ["conv", "--n-ues 5", "--drops 0"])
+@pytest.mark.parametrize(
+    "arguments", ["conv", "--n-ues 5", "--drops 0", "--reading loose", "--task xr"]
+)
 def test_bad_input_writes_nothing(tmp_path, arguments):
     assert main(["reproduce", *arguments.split(), "--out", str(tmp_path)]) == 2
     assert not list(tmp_path.iterdir())

@@ -69,18 +69,19 @@ class ClusteredSource:
     def __init__(self, config: Config, n_cells: int) -> None:
         self.config = config
         self.linear_codebook = sector_codebook(config.n_bs_antennas, config.n_bs_beams)
-        self._model = PathModel.of(config)
+        self._model, self._judge = PathModel.of(config), _coverage_judge(config, n_cells)
+        judges_coverage = config.require_coverage and self._judge is None
         self._radio = Radio(
             bs=FoldedCodebook.of(self.linear_codebook),
             ue=FoldedCodebook.of(sector_codebook(config.n_ue_antennas, config.n_ue_beams)),
             gram=gram_matrix(self.linear_codebook),
-            least_snr=float(McsTable.of(config).thresholds[0]) if config.require_coverage else 0.0,
+            least_snr=float(McsTable.of(config).thresholds[0]) if judges_coverage else 0.0,
             band=Band.of(config),
         )
         n_bundles = self._room(config.n_ues)
         self.drops = Drop.allocate(config, n_cells)
         self.paths = Paths(*zeros(len(Paths._fields), n_cells, n_bundles * LANES))
-        self._n_clusters = zeros(n_cells, config.n_ues, dtype=np.int64)
+        self._n_clusters, self._attempts = zeros(2, n_cells, config.n_ues, dtype=np.int64)
         self._phases = phases = PathFading.allocate(config, n_cells, n_bundles, self._room(1))
         self.fading: PathFading | DelayFading = phases
         if config.fading == "delays":
@@ -102,7 +103,11 @@ class ClusteredSource:
             at_ue=zeros(config.n_ue_beams, self._room(1), 2, LANES),
             mean_snr=zeros(config.n_bs_beams, config.n_ue_beams),
         )
-        written = self.paths, self._n_clusters, self.drops, self._phases
+        self._attempts[cells] = 0
+        if self._judge is not None:  # Each UE is then the one that the judge kept.
+            self._judge.draw(cells, seeds)
+            self._attempts[cells] = self._judge._attempts[cells]
+        written = self._attempts, self.paths, self._n_clusters, self.drops, self._phases
         status = draw_drops(self._model, self._radio, cells, seeds, *written, scratch)
         if status == _UNCOVERED:
             raise InputError(
@@ -142,6 +147,18 @@ class ClusteredSource:
             departure = array_response(paths.bs_sine[own], config.n_bs_antennas)
             matrices.append((amplitude[:, None, :] * arrival.T) @ departure.conj())
         return np.array(matrices)
+
+
+def _coverage_judge(config: Config, n_cells: int) -> ClusteredSource | None:
+    """Return the source whose codebooks decide who is covered, unless they are the cell's own."""
+    sizes = (
+        config.coverage_bs_beams or config.n_bs_beams,
+        config.coverage_ue_beams or config.n_ue_beams,
+    )
+    if not config.require_coverage or sizes == (config.n_bs_beams, config.n_ue_beams):
+        return None
+    own = {"coverage_bs_beams": 0, "coverage_ue_beams": 0, "beam_pairs": 1}
+    return ClusteredSource(config.replace(n_bs_beams=sizes[0], n_ue_beams=sizes[1], **own), n_cells)
 
 
 @inner
@@ -208,13 +225,17 @@ def draw_drops(
     radio: Radio,
     cells: Ints,
     seeds: NDArray[np.uint64],
+    attempts: Ints,
     all_paths: Paths,
     n_clusters: Ints,
     drops: Drop,
     fading: PathFading,
     scratch: Scratch,
 ) -> int:
-    """Draw and align the UEs of each cell, again where one is out of coverage."""
+    """Draw and align the UEs of each cell, again where one is out of coverage.
+
+    `attempts` [cells, UEs] has the draw to begin with, and gets the one that was kept.
+    """
     n_pairs = fading.at_ue.shape[2]
     for place in range(len(cells)):
         cell, drop_key = cells[place], derive(Key(seeds[place]), CHANNELS)
@@ -222,7 +243,8 @@ def draw_drops(
         for ue in range(len(drop.position)):
             first = fading.first_bundle[cell, ue]
             pairs = drop.pairs[ue * n_pairs : (ue + 1) * n_pairs]
-            for attempt in range(MAX_ATTEMPTS):
+            for attempt in range(attempts[cell, ue], MAX_ATTEMPTS):
+                attempts[cell, ue] = attempt
                 key = derive(derive(drop_key, ue), attempt)
                 n_clusters[cell, ue] = draw_cluster_count(model, key)
                 n_paths = n_clusters[cell, ue] * model.paths_per_cluster

@@ -14,7 +14,7 @@ from mmwave_gym.compiled.lanes import (
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.convex_power import capped_water_fill, search_with_interference
 from mmwave_gym.scheduling.mcs_power import raise_levels
-from mmwave_gym.scheduling.rules import CONVEX, EQUAL, INTERFERENCE_AWARE, MCS, Rules
+from mmwave_gym.scheduling.rules import CONVEX, EQUAL, INTERFERENCE_AWARE, MCS, UNWEIGHTED, Rules
 from mmwave_gym.scheduling.water_filling import scale_to_budget, water_fill
 from mmwave_gym.scheduling.workspace import Streams
 
@@ -37,7 +37,12 @@ def allocate_power(rules: Rules, n: int, streams: Streams) -> None:
         raise_levels(rules.table, rules.zero_forcing, n, streams)
     else:
         gain = streams.spare[0] if rules.power == INTERFERENCE_AWARE else streams.gain
-        water_fill(n, streams.weight, gain, splat(1.0), streams.power)
+        weight = streams.weight
+        if rules.power == UNWEIGHTED:
+            weight = streams.spare[1]
+            for u in range(n):
+                store(weight, u, splat(1.0))
+        water_fill(n, weight, gain, splat(1.0), streams.power)
 
 
 @inner

@@ -2,8 +2,9 @@
 
 import io
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import tyro
 
@@ -11,11 +12,13 @@ from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
 from mmwave_lab.cli import flags
+from mmwave_lab.paper.readings import READINGS
 from mmwave_lab.paper.studies import STUDIES, Point
 
 # Offline drops, online drops and mega blocks.
 _PAPER, _QUICK = (50, 200, 100), (6, 30, 30)
-_HELP = f"Any of {', '.join(STUDIES)}. By default, all."
+_HELP = f"Any of {', '.join(STUDIES)}. By default, all. Or sensitivity."
+_FEW = 8  # drops for the sensitivity study's slowest points
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,9 @@ class Options:
     studies: Annotated[
         tuple[str, ...], tyro.conf.Positional, tyro.conf.arg(metavar="STUDY", help=_HELP)
     ] = ()
+    reading: str = "default"
+    """Of what the paper leaves open: default, literal or both. literal redraws delays, divides by
+    the paths, has line of sight, and water-fills without weights."""
     quick: tyro.conf.FlagCreatePairsOff[bool] = False
     """A few short drops, in minutes, in place of the paper's sizes."""
     drops: int | None = None
@@ -45,8 +51,12 @@ class Options:
 def main(argv: list[str]) -> None:
     """Run the command."""
     options, cell = flags.parse(Options, argv, "reproduce")
-    asked = {checks.choice("study", name, STUDIES) for name in options.studies}
+    asked = {checks.choice("study", name, (*STUDIES, "sensitivity")) for name in options.studies}
     names = [name for name in STUDIES if name in asked or not asked]
+    reading = checks.choice("reading", options.reading, (*READINGS, "both"))
+    readings = list(READINGS) if reading == "both" else [reading]
+    if "sensitivity" in asked and reading == "literal":
+        raise InputError("sensitivity starts from the default reading. Leave --reading out.")
     n_offline, n_online, n_blocks = _QUICK if options.quick else _PAPER
     if options.drops is not None:
         n_offline = checks.integer("drops", options.drops, 1, 10_000)
@@ -58,30 +68,51 @@ def main(argv: list[str]) -> None:
         raise InputError(f"The studies set {fixed[0]} themselves. Use evaluate.")
     base, _ = cell.resolve(Config(n_blocks=n_blocks))
     out = options.out or Path("results", "paper-quick" if options.quick else "paper")
-    table_path = out / ("-".join(["claims", *names * (len(names) < len(STUDIES))]) + ".md")
+    stem = ["claims", *names * (len(names) < len(STUDIES)), *[reading] * (reading != "default")]
+    table_path = out / ("-".join(stem) + ".md")
     files.check_target(table_path, overwrite=True)
 
+    from mmwave_lab.paper import sensitivity
     from mmwave_lab.paper.claims import claims_table
     from mmwave_lab.paper.figures import draw_study
     from mmwave_lab.paper.store import measure
 
+    run = partial(measure, store=out / "drops", jobs=options.jobs, ray_address=options.ray_address)
     points = [point for name in names for curve in STUDIES[name].curves.values() for point in curve]
     drops = {point: n_offline if point.offline else n_online for point in points}
+    tables, pictures, measured = {}, {}, {}
     with files.sole_use(out, "study"):
-        measured = measure(
-            drops, base, out / "drops", jobs=options.jobs, ray_address=options.ray_address
-        )
-        table = claims_table(names, measured)
-        outputs = {table_path: table.encode()}
-        for name in names:
-            figure, picture = draw_study(STUDIES[name], measured, base.n_blocks), io.BytesIO()
-            figure.savefig(picture, format="png", dpi=100)
-            outputs[out / f"{name}.png"] = picture.getvalue()
+        for each in readings if names else ():
+            measured[each] = run(drops, READINGS[each].cell(base).replace(**cell.fields))
+            for name in names:
+                figure = draw_study(STUDIES[name], measured[each], base.n_blocks, each)
+                pictures[out / f"{name}{'-literal' * (each == 'literal')}.png"] = _png(figure)
+        if names:
+            tables[table_path] = claims_table(names, measured)
+        if "sensitivity" in asked:
+            rows = sensitivity.run_sensitivity(run, base, partial(_fewer, n_offline, n_online))
+            tables[out / "sensitivity.md"] = sensitivity.sensitivity_table(rows)
+            pictures[out / "sensitivity.png"] = _png(sensitivity.draw_sensitivity(rows))
+        outputs = {path: table.encode() for path, table in tables.items()} | pictures
         try:
             _save(outputs, options.overwrite)
         finally:
-            print(table)
+            print(*tables.values(), sep="\n")
     print(*(f"Saved {path}" for path in outputs), sep="\n")
+
+
+def _fewer(n_offline: int, n_online: int, point: Point) -> int:
+    """Return a point's drops in the sensitivity study, where the slowest get only a few."""
+    if not point.offline:
+        return n_online
+    large = point.n_rf_chains >= 8 and point.n_ues >= 10
+    slow = large and (point.beam_pairs > 1 or point.precoder == "none" or point.n_ues > 10)
+    return min(n_offline, _FEW) if slow else n_offline
+
+
+def _png(figure: Any) -> bytes:
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
+    return picture.getvalue()
 
 
 def _save(outputs: dict[Path, bytes], overwrite: bool) -> None:

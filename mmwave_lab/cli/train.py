@@ -26,7 +26,7 @@ Train an agent to choose beams. `mmwave-gym train ppo --help` lists every flag.
   dqn  DQN, which values each beam set."""
 
 
-_HELP = "Train an agent. The defaults shown are the paper task's, and each task brings its own."
+_HELP = "Train an agent. Each task brings its own defaults, in place of these."
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from mmwave_lab.paper.studies import STUDIES, Curve, Point, over_chains, over_ues
+from mmwave_lab.paper.readings import READINGS, Reading
+from mmwave_lab.paper.studies import STUDIES, Curve, Point, over_chains, over_ues, with_codebooks
 from mmwave_lab.results.statistics import Estimate, Floats, estimate
 
 GM, MILLISECONDS = range(2)
@@ -22,6 +23,11 @@ class Claim(NamedTuple):
     smallest: bool = False
     measure: int = GM
 
+    def under(self, reading: Reading) -> "Claim":
+        """Return the claim as a reading takes it."""
+        above, below = (tuple(map(reading.point, curve)) for curve in (self.above, self.below))
+        return self._replace(above=above, below=below)
+
 
 def _at(curve: Curve, value: int, axis: str = "n_rf_chains") -> Curve:
     return tuple(point for point in curve if getattr(point, axis) == value)
@@ -30,7 +36,7 @@ def _at(curve: Curve, value: int, axis: str = "n_rf_chains") -> Curve:
 def _claims() -> list[Claim]:
     best, equal = over_chains(), over_chains("offline-equal")
     plain, plain_equal = over_chains(precoder="none"), over_chains("offline-equal", precoder="none")
-    small, filled = over_chains(n_bs_beams=16), over_chains("offline-water-filling")
+    small, filled = with_codebooks(16, 4), over_chains("offline-water-filling")
     claims = [
         Claim(
             "upper-bound", "Upper over feasible, largest", None, over_chains("offline-upper"), best
@@ -49,9 +55,7 @@ def _claims() -> list[Claim]:
         claims.append(Claim("conb", f"No ConB over ConB, U = {n_ues}, largest", gain, *curves))
     for bs, ue, gain in ((32, 4, 1.21), (16, 8, 1.121), (32, 8, 1.385)):
         text = f"{bs} BS and {ue} UE beams over 16 and 4, largest"
-        claims.append(
-            Claim("codebooks", text, gain, over_chains(n_bs_beams=bs, n_ue_beams=ue), small)
-        )
+        claims.append(Claim("codebooks", text, gain, with_codebooks(bs, ue), small))
     claims += [
         Claim("beam-pairs", "Two pairs over one, largest", 1.221, over_chains(beam_pairs=2), best),
         Claim(
@@ -103,24 +107,26 @@ def judge(claim: Claim, measured: Measured) -> tuple[Estimate, int, Point]:
     return (min if claim.smallest else max)(candidates, key=lambda each: each[0].value)
 
 
-def claims_table(studies: list[str], measured: Measured) -> str:
-    """Return a Markdown table of the claims of some studies."""
-    lines = [
-        "| Ratio of mean GM | Paper | Ours [95% interval] | At | Drops | Paper's value is |",
-        "|---|---|---|---|---|---|",
-    ]
+def place_of(claim: Claim, point: Point) -> str:
+    """Return where a point lies on its study's axis."""
+    by_ues = STUDIES[claim.study].axis == "n_ues"
+    return f"U = {point.n_ues}" if by_ues else f"K = {point.n_rf_chains}"
+
+
+def claims_table(studies: list[str], by_reading: Mapping[str, Measured]) -> str:
+    """Return a Markdown table of the claims of some studies, under one reading or several."""
+    rows = [["Ratio of mean GM", "Paper"]]
+    for name in by_reading:
+        whose = "Ours" if len(by_reading) == 1 else name.capitalize()
+        rows[0] += [f"{whose} [95% interval]", "At", "Drops", "Paper's value is"]
+    rows.append(["---"] * len(rows[0]))
     for claim in (claim for claim in CLAIMS if claim.study in studies):
-        ratio, n_drops, point = judge(claim, measured)
-        at = (
-            f"U = {point.n_ues}"
-            if STUDIES[claim.study].axis == "n_ues"
-            else f"K = {point.n_rf_chains}"
-        )
-        paper, verdict = "no figure", "-"
-        if claim.paper is not None:
-            paper = f"{claim.paper:.3f}"
-            if ratio.low <= ratio.high:
+        rows.append([claim.text, "no figure" if claim.paper is None else f"{claim.paper:.3f}"])
+        for name, measured in by_reading.items():
+            ratio, n_drops, point = judge(claim.under(READINGS[name]), measured)
+            verdict = "-"
+            if claim.paper is not None and ratio.low <= ratio.high:
                 inside = "lower" if claim.paper < ratio.low else "inside"
                 verdict = "higher" if claim.paper > ratio.high else inside
-        lines.append(f"| {claim.text} | {paper} | {ratio:.3f} | {at} | {n_drops} | {verdict} |")
-    return "\n".join(lines) + "\n"
+            rows[-1] += [f"{ratio:.3f}", place_of(claim, point), str(n_drops), verdict]
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)

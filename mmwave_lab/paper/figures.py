@@ -11,7 +11,7 @@ from mmwave_lab.results.statistics import Estimate, estimate
 _AXES = {"n_rf_chains": "RF chains, K", "n_ues": "UEs, U"}
 
 
-def draw_study(study: Study, measured: Measured, n_blocks: int) -> Figure:
+def draw_study(study: Study, measured: Measured, n_blocks: int, reading: str = "default") -> Figure:
     """Draw mean GM, its paired ratios and perhaps the times. Dashes mark what is not achievable."""
     counts = [measured[point].shape[1] for curve in study.curves.values() for point in curve]
     fewest, most = min(counts), max(counts)
@@ -51,5 +51,5 @@ def draw_study(study: Study, measured: Measured, n_blocks: int) -> Figure:
     figure.axes[0].legend(fontsize=8)
     drops = f"{most} drops" + f" ({fewest} where offline)" * (fewest < most)
     note = f"{drops} of {n_blocks} mega blocks; bands are 95% intervals, and ratios are paired"
-    figure.suptitle(f"{study.title}\n{note}", fontsize=10)
+    figure.suptitle(f"{study.title}, {reading} reading\n{note}", fontsize=10)
     return figure

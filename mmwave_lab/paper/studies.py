@@ -15,6 +15,8 @@ class Point(NamedTuple):
     n_bs_beams: int = 32
     n_ue_beams: int = 4
     beam_pairs: int = 1
+    coverage_bs_beams: int = 0
+    coverage_ue_beams: int = 0
 
     @property
     def offline(self) -> bool:
@@ -41,6 +43,14 @@ def over_chains(policy: str = "offline", **cell: Any) -> Curve:
     n_ues = cell.get("n_ues", 10)
     last = n_ues if n_ues <= 10 else 8
     return tuple(Point(policy, k, **cell) for k in (1, 2, 3, 4, 6, 8, 10) if k <= last)
+
+
+def with_codebooks(n_bs_beams: int, n_ue_beams: int) -> Curve:
+    """Sweep K on the UEs that the smallest codebooks cover, so that all curves have the same."""
+    if (n_bs_beams, n_ue_beams) == (16, 4):
+        return over_chains(n_bs_beams=16)
+    sizes: dict[str, Any] = {"n_bs_beams": n_bs_beams, "n_ue_beams": n_ue_beams}
+    return over_chains(**sizes, coverage_bs_beams=16, coverage_ue_beams=4)
 
 
 def over_ues(policy: str, precoder: str) -> Curve:
@@ -84,11 +94,11 @@ STUDIES = {
         "Codebook sizes (U = 10, ZF, optimised power)",
         "n_rf_chains",
         {
-            f"{bs} BS beams, {ue} UE beams": over_chains(n_bs_beams=bs, n_ue_beams=ue)
+            f"{bs} BS beams, {ue} UE beams": with_codebooks(bs, ue)
             for bs, ue in ((32, 8), (32, 4), (16, 8), (16, 4))
         },
         "16 and 4 beams",
-        {"n_bs_beams": 16, "n_ue_beams": 4},
+        {"n_bs_beams": 16, "n_ue_beams": 4, "coverage_bs_beams": 0, "coverage_ue_beams": 0},
     ),
     "beam-pairs": Study(
         "One or two beam pairs for each UE (U = 10, ZF, optimised power)",
@@ -100,7 +110,11 @@ STUDIES = {
     "water-filling": Study(
         "Water-filling and optimised power (U = 10, ZF)",
         "n_rf_chains",
-        {"optimised power": over_chains(), "water-filling": over_chains("offline-water-filling")},
+        {
+            "optimised power": over_chains(),
+            "water-filling with the weights 1/R": over_chains("offline-water-filling"),
+            "water-filling without them": over_chains("offline-unweighted"),
+        },
         "optimised power",
         {"policy": "offline"},
     ),

@@ -76,7 +76,7 @@ class Result(Comparison):
                 figures = [gm, self.heuristic_gm[drop], rates.sum(), rates.min(), jain_index(rates)]
                 row = [shown, agent, self.seeds[drop], *_without_nan(figures), scores.achievable]
                 counts = {key: each[agent, drop] for key, each in scores.counts.items()}
-                more = [per_drop[agent, drop], self.heuristic_score[drop]]
+                more: list[Any] = [per_drop[agent, drop], self.heuristic_score[drop]]
                 more += service_of(counts, Estimate(np.nan, np.nan, np.nan))[1:]
                 writer.writerow([*row, FORMAT_VERSION, *_without_nan(more)])
         files.write_text(Path(path), text.getvalue())

@@ -1,6 +1,7 @@
 """Confidence intervals, and the summary figures of a policy."""
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,30 @@ def estimate(scores: Floats, reference: Floats | None = None) -> Estimate:
     value = float(table.mean() / below.mean())
     if table.shape[1] < 2:
         return Estimate(value, np.nan, np.nan)
+    return _with_interval(value, samples, statistic)
+
+
+def change_of_ratio(new: Floats, old: Floats) -> Estimate:
+    """Estimate the factor between two ratios of means. Each is [above and below, paired drops]."""
+
+    def statistic(drops: NDArray[np.int64], axis: int = -1) -> Floats:
+        (above, below), (old_above, old_below) = (
+            each[:, drops].mean(axis=-1) for each in (new, old)
+        )
+        factor: Floats = above / below * old_below / old_above
+        return factor
+
+    drops = np.arange(new.shape[1])
+    with np.errstate(all="ignore"):
+        value = float(statistic(drops))
+    if len(drops) < 2 or not np.isfinite(value):
+        return Estimate(value if np.isfinite(value) else np.nan, np.nan, np.nan)
+    return _with_interval(value, [drops], statistic)
+
+
+def _with_interval(
+    value: float, samples: list[NDArray[np.int64]], statistic: Callable[..., Floats]
+) -> Estimate:
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         interval = stats.bootstrap(
             samples, statistic, vectorized=True, batch=200, method="percentile", rng=0
