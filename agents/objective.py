@@ -21,11 +21,12 @@ class Objective(VecEnvWrapper):
         super().__init__(venv)
         self._settings, self._window = settings, config.window
         self._prior = config.window * config.initial_rate_mbps
-        self._delivered, self._index = np.zeros((self.num_envs, config.n_ues)), 0
+        self._delivered = np.zeros((self.num_envs, config.n_ues))
+        self._index = np.zeros(self.num_envs)
 
     def reset(self) -> Any:
         """Start a new drop in every cell."""
-        self._delivered[:], self._index = 0, 0
+        self._delivered[:], self._index[:] = 0, 0
         return self.venv.reset()
 
     def step_wait(self) -> VecEnvStepReturn:
@@ -37,6 +38,5 @@ class Objective(VecEnvWrapper):
             rewards = (rise * (1 + self._index / self._window)).astype(np.float32)
             self._delivered += throughput
             self._index += 1
-            if ended.any():
-                self._delivered[:], self._index = 0, 0
+            self._delivered[ended], self._index[ended] = 0, 0
         return observations, rewards * self._settings.reward_scale, ended, infos

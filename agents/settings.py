@@ -41,6 +41,9 @@ class Settings:
     """Discount factor."""
     batch_size: int = integer(256, 2, 10**6)
     """Transitions in a gradient step."""
+    average_steps: int = integer(0, 0, MAX_STEPS)
+    """The agent that is validated and kept is a moving average of the weights, over about this many
+    steps. 0 keeps the weights as they are."""
     validation_drops: int = integer(128, 1, 10_000)
     """Drops on which the best agent is picked."""
     validate_every: int = integer(25_600, 1, MAX_STEPS)

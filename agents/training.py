@@ -156,6 +156,7 @@ class _Trainer(BaseCallback):
         self.env = SB3VecEnv(
             settings.n_envs,
             discrete=settings.discrete,
+            staggered=True,
             config=config,
             channels=channels,
         )
@@ -177,11 +178,15 @@ class _Trainer(BaseCallback):
         if checkpoint:
             with runs.reading(folder / runs.CHECKPOINT):
                 restore_learner(self.model, checkpoint[0])
+        self._weights = acting_weights(self.model.policy)  # views, which training changes in place
+        self._average = dict(self._weights)
+        self._first_step = self._averaged_at = step
         # DQN counts the interval in episodes, and PPO in rollouts.
         self.log_interval = settings.n_envs if settings.discrete else 1
         self._clock = time.perf_counter()
 
     def _on_rollout_start(self) -> None:
+        self._update_average()
         due = self.progress["step"] + self.settings.validate_every
         if not self.progress["validations"] or self.model.num_timesteps >= due:
             self._validate_and_save()
@@ -192,12 +197,22 @@ class _Trainer(BaseCallback):
         return True
 
     def _on_training_end(self) -> None:
+        self._update_average()
         self._validate_and_save()
         self._on_step()
 
+    def _update_average(self) -> None:
+        step, span = self.model.num_timesteps, self.settings.average_steps
+        # A young run's first weights are its worst, so its span is shorter.
+        span = min(span, (step - self._first_step) // 4)
+        share = min((step - self._averaged_at) / span, 1.0) if span else 1.0
+        for name, tensor in self._weights.items():
+            self._average[name] = torch.lerp(self._average[name], tensor, share)
+        self._averaged_at = step
+
     def _validate_and_save(self) -> None:
         progress, step = self.progress, self.model.num_timesteps
-        weights = acting_weights(self.model.policy)
+        weights = self._average
         if not all(tensor.isfinite().all() for tensor in weights.values()):
             raise InputError(f"Training diverged by step {step:,}. Lower the learning rate.")
         self.agent.set_weights(weights)

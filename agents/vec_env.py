@@ -21,19 +21,26 @@ class SB3VecEnv(VecEnv):
     Args:
         num_envs: The number of cells.
         discrete: Play `MmWaveDiscrete-v0`, not `MmWave-v0`.
+        staggered: Cut each cell's first episode short by another amount, so that a short rollout
+            holds every part of a drop.
         **options: What `gym.make_vec` takes: `task`, `config`, `channels`, fields and so on.
 
     Attributes:
         step_seconds: The wall time spent in the native env's `step` so far, new drops included.
     """
 
-    def __init__(self, num_envs: int = 64, *, discrete: bool = False, **options: Any) -> None:
+    def __init__(
+        self, num_envs: int = 64, *, discrete: bool = False, staggered: bool = False, **options: Any
+    ) -> None:
         kind = MmWaveDiscreteVectorEnv if checks.flag("discrete", discrete) else MmWaveVectorEnv
         if options.get("channels") is not None and options.get("split") is None:
             options["split"] = "train"
-        self.env = kind(num_envs, autoreset_mode="same-step", **options)
+        self.env = kind(num_envs, autoreset_mode="disabled", **options)
         self.step_seconds = 0.0
-        self._returns, self._length = np.zeros(num_envs), 0
+        self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, int)
+        self._first_ends, self._n_steps = np.zeros(num_envs, int), 0
+        if checks.flag("staggered", staggered):
+            self._first_ends[:] = np.arange(num_envs) * (self.env.config.n_blocks / num_envs)
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
@@ -48,7 +55,7 @@ class SB3VecEnv(VecEnv):
         """Start a new drop in every cell."""
         observations, info = self.env.reset(seed=self._seeds)
         self._reset_seeds()
-        self._returns[:], self._length = 0, 0
+        self._returns[:], self._lengths[:], self._n_steps = 0, 0, 0
         self.reset_infos = _for_each_cell(info)
         return observations
 
@@ -57,21 +64,25 @@ class SB3VecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        """Send one mega block in every cell. The cells' episodes all end on the same step."""
+        """Send one mega block in every cell."""
         began = time.perf_counter()
         observations, rewards, _, ended, info = self.env.step(self._actions)
-        self.step_seconds += time.perf_counter() - began
+        last, infos = observations, _for_each_cell(info)
         self._returns += rewards
-        self._length += 1
-        infos = _for_each_cell(info.get("final_info", info))
-        for cell, each in enumerate(infos):
-            each["TimeLimit.truncated"] = bool(ended[cell])
+        self._lengths += 1
+        self._n_steps += 1
+        ended |= self._first_ends == self._n_steps
+        for each, truncated in zip(infos, ended.tolist(), strict=True):
+            each["TimeLimit.truncated"] = truncated
         if ended.any():
-            for each, last, total in zip(infos, info["final_obs"], self._returns, strict=True):
-                each["terminal_observation"] = last
-                each["episode"] = {"r": float(total), "l": self._length}
-            self._returns[:], self._length = 0, 0
-            self.reset_infos = _for_each_cell(info)
+            observations, info = self.env.reset(options={"reset_mask": ended})
+            starts = _for_each_cell(info)
+            for cell in np.flatnonzero(ended):
+                episode = {"r": float(self._returns[cell]), "l": int(self._lengths[cell])}
+                infos[cell] |= {"terminal_observation": last[cell], "episode": episode}
+                self.reset_infos[cell] = starts[cell]
+            self._returns[ended], self._lengths[ended] = 0, 0
+        self.step_seconds += time.perf_counter() - began
         return observations, rewards.astype(np.float32), ended, infos
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
@@ -108,6 +119,6 @@ class SB3VecEnv(VecEnv):
 
 
 def _for_each_cell(info: dict[str, Any]) -> list[dict[str, Any]]:
-    columns = {name: values for name, values in info.items() if not name.startswith(("_", "final"))}
+    columns = {name: values for name, values in info.items() if not name.startswith("_")}
     columns["gm_mbps"] = info["gm_mbps"].tolist()
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -18,7 +18,7 @@ from mmwave_gym.checks import InputError
 from mmwave_gym.tasks import nearest_task, task_of
 from mmwave_lab.cli import flags
 
-_USAGE = """usage: mmwave-gym train {ppo,dqn} [--task NAME] [--steps N] [--seed N] [--out FOLDER] ...
+_USAGE = """usage: mmwave-gym train {ppo,dqn} [--task NAME] [--steps N] [--out FOLDER] ...
 
 Train an agent to choose beams. `mmwave-gym train ppo --help` lists every flag.
 
