@@ -133,8 +133,11 @@ def test_a_folder_has_one_user_until_that_one_is_killed(capsys):
     resume = ["train", "ppo", "--out", "run", "--resume", "--steps", "32"]
     statuses = []
 
-    def second_trainer(*_):
-        statuses.extend([main(resume), main(["train", "ppo", "--out", "run", "--overwrite"])])
+    def second_trainer(step, _):
+        if step == 2:
+            statuses.extend(
+                [main(resume), main(["train", "ppo", "--out", "run", "--overwrite", "--steps=1"])]
+            )
 
     agents.train(settings, "run", config=Config(n_ues=3, n_blocks=4), report=second_trainer)
     assert set(statuses) == {2}
@@ -144,7 +147,7 @@ def test_a_folder_has_one_user_until_that_one_is_killed(capsys):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", HOLDER], **pipes) as holder:
         holder.stdout.readline()
-        assert main(["reproduce", "online", "--quick", "--out", "run"]) == main(resume) == 2
+        assert main(["reproduce", "water-filling", "--out", "run", *QUICK]) == main(resume) == 2
         assert "run is in use by another study" in capsys.readouterr().err
         holder.kill()
     assert Path("run", files.LOCK).exists()
