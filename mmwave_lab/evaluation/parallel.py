@@ -1,7 +1,7 @@
 """Running tasks on this machine's cores, or on a Ray cluster, through joblib."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import joblib
@@ -56,8 +56,9 @@ def _run(key: _Key, task: Callable[[], _Answer]) -> tuple[_Key, _Answer]:
     return key, task()
 
 
-def _bar(shown: bool) -> Progress:
+def _bar(shown: bool) -> AbstractContextManager[Progress]:
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    hidden = not (shown and console.is_terminal)
-    return Progress(*columns, console=console, transient=True, disable=hidden)
+    bar = Progress(*columns, console=console, transient=True)
+    # A hidden bar is never started: older versions of rich print an empty line when one stops.
+    return bar if shown and console.is_terminal else nullcontext(bar)
