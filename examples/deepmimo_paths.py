@@ -57,7 +57,7 @@ channels = import_channels(
 )
 
 # Alignment must find each path's beam, and the channel must be the path with both arrays' gains.
-env = gym.make("mmwave_gym:MmWave-v0", channels=channels).unwrapped
+env = gym.make("mmwave_gym:MmWave-v0", channels=channels, split="test").unwrapped
 env.reset()
 env.step(env.action_space.sample())
 block = env.mega_block()
