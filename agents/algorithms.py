@@ -42,6 +42,7 @@ def make_model(
             n_epochs=settings.epochs,
             gae_lambda=settings.gae_lambda,
             clip_range=settings.clip_range,
+            ent_coef=settings.exploration,
             **shared,
         )
     else:

@@ -51,10 +51,16 @@ class ScorePolicy(ActorCriticPolicy):
         scores = to_scores(logits + noise, in_use)
         return scores, values, set_log_prob(logits, in_use, scores, self._set_size)
 
-    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, None]:
-        """Return values and log-probabilities. The entropy has no closed form."""
+    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return values, log-probabilities, and minus the logits' variance for the entropy.
+
+        The entropy has no closed form. Unlike it, the variance still pulls once the noise decides
+        nothing, so a policy that has frozen can thaw.
+        """
         logits, in_use, values = self.network.assess(obs)
-        return values, set_log_prob(logits, in_use, actions, self._set_size), None
+        share = in_use / in_use.sum(1, keepdim=True)
+        variance = (share * (logits - (share * logits).sum(1, keepdim=True)) ** 2).sum(1)
+        return values, set_log_prob(logits, in_use, actions, self._set_size), -variance
 
     def predict_values(self, obs: Any) -> Tensor:
         """Return the values of states."""

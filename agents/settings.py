@@ -75,6 +75,9 @@ class PPOSettings(Settings):
     """Decay of the generalised advantage estimate."""
     clip_range: float = real(0.2, 1e-6, 100)
     """How far an update may move an action's probability, as a share of it."""
+    exploration: float = real(0.0, 0, 100)
+    """Weight of the bonus that keeps the policy random: its entropy for the mlp, and minus the
+    variance of its logits for the graph network."""
     log_std_init: float = real(-1.5, -10, 10)
     """Log of the first standard deviation of the scores, for the mlp alone."""
 
@@ -103,4 +106,55 @@ class DQNSettings(Settings):
 ALGORITHMS: dict[str, type[Settings]] = {"ppo": PPOSettings, "dqn": DQNSettings}
 
 # Where a task's hyperparameters differ from the defaults. All were chosen on validation drops.
-_BY_TASK: dict[str, dict[str, dict[str, Any]]] = {"ppo": {}, "dqn": {}}
+_PPO: dict[str, Any] = {
+    "layers": 1,
+    "rollout_steps": 48,
+    "epochs": 3,
+    "learning_rate": 1e-2,
+    "gamma": 0.25,
+    "gae_lambda": 0.2,
+    "exploration": 3e-4,
+    "reward_scale": 1.0,
+    "average_steps": 15_000,
+}
+_LONG: dict[str, Any] = {"average_steps": 100_000, "validate_every": 102_400}
+_SLOWER_PPO = _PPO | _LONG | {"rollout_steps": 32, "epochs": 2, "learning_rate": 6e-3}
+_DQN = _LONG | {
+    "batch_size": 128,
+    "learning_rate": 2e-3,
+    "reward_scale": 1.0,
+    "final_epsilon": 0.05,
+}
+_BY_TASK: dict[str, dict[str, dict[str, Any]]] = {
+    "ppo": {
+        "paper": _PPO | {"width": 24},
+        "no-precoder": _PPO | {"layers": 2, "learning_rate": 5e-3},
+        "crowded": _PPO | {"width": 24, "steps": 200_000, "validate_every": 51_200},
+        "walking": _SLOWER_PPO | {"steps": 600_000, "gamma": 0.5},
+        # With a longer view, PPO often settles on never keeping a beam, at about 1.1.
+        "sounding": _SLOWER_PPO
+        | {
+            "steps": 1_000_000,
+            "gamma": 0.7,
+            "gae_lambda": 0.1,
+            "rollout_steps": 16,
+            "learning_rate": 5e-3,
+            "exploration": 1e-4,
+        },
+        "xr": _SLOWER_PPO
+        | {
+            "steps": 1_000_000,
+            "gamma": 0.7,
+            "gae_lambda": 0.5,
+            "reward_scale": 0.5,
+            "objective": "env",
+        },
+    },
+    "dqn": {
+        "crowded": _DQN | {"steps": 200_000, "validate_every": 51_200, "gamma": 0.3},
+        "walking": _DQN | {"steps": 500_000},
+        "sounding": _DQN
+        | {"steps": 1_600_000, "gamma": 0.9, "final_epsilon": 0.03, "buffer_size": 300_000},
+        "xr": _DQN | {"steps": 600_000, "gamma": 0.7, "reward_scale": 0.5, "objective": "env"},
+    },
+}

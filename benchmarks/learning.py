@@ -1,5 +1,6 @@
-"""Train every agent of docs/agents.md, then redraw that page's curves and tables."""
+"""Train the agents of docs/agents.md, then remake that page's tables and learning curves."""
 
+import hashlib
 import json
 import re
 import shutil
@@ -16,73 +17,84 @@ import tyro
 from matplotlib.figure import Figure
 
 from agents import PRETRAINED, runs
-from mmwave_gym import Config
+from mmwave_gym import TASKS
 from mmwave_gym.files import write_text
-from mmwave_lab import evaluate
+from mmwave_gym.tasks import nearest_task
+from mmwave_lab import Result, evaluate
 from mmwave_lab.results.plots import save_figure
-from mmwave_lab.results.result import Result
 from mmwave_lab.results.statistics import estimate
 
 ROOT = Path(__file__).parents[1]
 PAGE, CURVES = ROOT / "docs/agents.md", ROOT / "docs/figures/learning.png"
-PRECODERS = {"zf": "ZF", "none": "No precoder"}
-GREEDY_LAYERS = {"user_selection": "greedy", "power": "mcs"}
-_STOCK = "--policy mlp --steps 600000 --validate-every 51200"
+GREEDY_LAYERS = {"user_selection": "greedy", "power": "mcs", "priority": "whole-drop"}
 
-RECIPES = {  # name: the arguments of train.py, and the seeds
-    "ppo": ("ppo --steps 300000", (1, 2, 3)),
-    "dqn": ("dqn --steps 300000", (1,)),
-    "ppo-env-reward": ("ppo --steps 300000 --objective env --gamma 0.8", (1,)),
-    "ppo-mlp": (f"ppo {_STOCK}", (1,)),
-    "dqn-mlp": (f"dqn {_STOCK}", (1,)),
-    "dqn-greedy": ("dqn --steps 100000 --user-selection greedy --power mcs", (1,)),
-    "pretrained-ppo": ("ppo --steps 600000", (0,)),
-    "pretrained-dqn": ("dqn --steps 500000", (0,)),
+# The shipped PPO of the two first tasks has these hyperparameters, which also suit the stock network.
+_PLAIN = "--rollout-steps 100 --epochs 4 --learning-rate 3e-3 --gae-lambda 0.5 --exploration 0"
+_FIRST = f"{_PLAIN} --width 32 --layers 2 --gamma 0.5 --reward-scale 3 --average-steps 0"
+_STOCK = f"ppo --policy mlp {_PLAIN} --steps 1000000 --validate-every 102400"
+_ON_GREEDY = " ".join(
+    f"--{name.replace('_', '-')} {value}" for name, value in GREEDY_LAYERS.items()
+)
+
+RUNS = {  # task/name/seed: the arguments of train.py, beside --task and --seed
+    "sounding/pretrained-dqn/0": "dqn",
+    **{
+        f"{task}/pretrained-ppo/0": f"ppo {_FIRST} --steps 600000"
+        for task in ("paper", "no-precoder")
+    },
+    **{f"{task}/pretrained-dqn/0": "dqn --steps 500000" for task in ("paper", "no-precoder")},
+    **{f"{task}/pretrained-ppo/0": "ppo" for task in ("sounding", "xr", "walking", "crowded")},
+    **{f"{task}/pretrained-dqn/0": "dqn" for task in ("xr", "walking", "crowded")},
+    "paper/greedy-layers/0": f"dqn {_ON_GREEDY} --steps 200000 --gamma 0.3 --average-steps 50000",
+    **{f"sounding/ppo/{seed}": "ppo" for seed in (1, 2)},
+    **{f"{task}/ppo/0": "ppo" for task in ("paper", "no-precoder")},
+    **{f"{task}/myopic/0": "ppo --gamma 0" for task in ("paper", "sounding", "xr")},
+    **{f"{task}/stock/0": _STOCK for task in ("paper", "sounding", "xr")},
+    "sounding/recurrent/0": None,
 }
-ROWS = {  # a baseline or a recipe: its label
-    "heuristic": "`heuristic`",
-    "ppo-mlp": "PPO, stock network",
-    "dqn-mlp": "DQN, stock network",
-    "ppo-env-reward": "PPO on the env's reward",
-    "ppo": "PPO, three seeds",
-    "dqn": "DQN",
-    "pretrained-ppo": "`pretrained-ppo`",
+LABELS = {
     "pretrained-dqn": "`pretrained-dqn`",
-    "best-beams": "`best-beams`",
-    "offline": "`offline`",
-    "greedy": "`greedy`",
-    "dqn-greedy": "DQN on the greedy inner layers",
-    "bound": "`bound` (not achievable)",
+    "pretrained-ppo": "`pretrained-ppo`",
+    "ppo": "PPO",
+    "myopic": "PPO with γ = 0",
+    "stock": "PPO, stock network",
+    "recurrent": "PPO, stock network with an LSTM",
 }
 
 
 @dataclass(frozen=True)
 class Options:
-    """Train every agent of docs/agents.md, then redraw that page's curves and tables."""
+    """Train the agents of docs/agents.md, then remake that page's tables and learning curves."""
 
     out: Path = Path("runs/learning")
     """Where the runs and scores go. What is there already is used again, or resumed."""
     only: tuple[str, ...] = ()
-    """Only train the runs that match these patterns, such as 'zf/ppo/*', and draw nothing."""
+    """Only train the runs that match these patterns, such as 'xr/*', and draw nothing."""
+    keep: tuple[str, ...] = ("paper/pretrained*", "no-precoder/pretrained*")
+    """Shipped agents that are not trained again, since people have published their scores."""
     ship: bool = False
-    """Replace the agents inside the package with those trained here."""
+    """Replace the other agents inside the package with those trained here."""
     jobs: int = 2
     """Runs to train at once, and workers for evaluation."""
 
 
-def train(out: Path, precoder: str, name: str, seed: int) -> None:
-    """Run train.py for one agent, unless it has finished."""
-    folder, arguments = out / precoder / name / str(seed), RECIPES[name][0].split()
-    if (folder / runs.PROGRESS).exists():
-        if progress_of(folder)["step"] >= runs.Run.read(folder).settings.steps:
-            return
-        arguments.append("--resume")
-    elif folder.exists():
-        arguments.append("--overwrite")
-    arguments += ["--precoder", precoder, "--seed", str(seed), "--out", str(folder)]
-    command = [sys.executable, ROOT / "train.py", *arguments]
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    print(folder, progress_of(folder)["best"], flush=True)
+def train(out: Path, run: str) -> None:
+    """Train one agent, unless it has finished."""
+    folder, (task, _, seed) = out / run, run.split("/")
+    done = progress_of(folder)["step"] if (folder / runs.PROGRESS).exists() else None
+    if RUNS[run] is None:
+        command = [ROOT / "benchmarks/recurrent.py"] if done is None else None
+    elif done is None:
+        command = [ROOT / "train.py", *RUNS[run].split(), "--overwrite"]
+    else:
+        unfinished = done < runs.Run.read(folder).settings.steps
+        command = [ROOT / "train.py", *RUNS[run].split(), "--resume"] if unfinished else None
+    if command:
+        flags = ["--task", task, "--seed", seed, "--out", run]  # No run records a user's folders.
+        subprocess.run(
+            [sys.executable, *command, *flags], cwd=out, check=True, stdout=subprocess.DEVNULL
+        )
+        print(run, {key: progress_of(folder).get(key) for key in ("seconds", "best")}, flush=True)
 
 
 def progress_of(folder: Path) -> dict:
@@ -90,156 +102,163 @@ def progress_of(folder: Path) -> dict:
     return json.loads((folder / runs.PROGRESS).read_text())
 
 
-def ship(out: Path) -> None:
-    """Copy what loading needs, and the learning curve, into the package."""
-    for precoder in PRECODERS:
-        for name in PRETRAINED:
-            target = runs.shipped_folder(name, precoder)
-            target.mkdir(parents=True, exist_ok=True)
-            for file in runs.RECORD, runs.BEST, runs.PROGRESS:
-                shutil.copy(out / precoder / name / "0" / file, target)
+def folder_of(options: Options, run: str) -> Path:
+    """Return where a run is. The shipped agents are those in the package."""
+    task, name, _ = run.split("/")
+    return runs.shipped_folder(name, task) if name in PRETRAINED else options.out / run
 
 
 @cache
-def score(options: Options, name: str, config: Config, seed: int | str = "") -> Result:
-    """Score a baseline, a shipped agent or a recipe's runs on the 200 test drops."""
-    policy = name
-    if name in RECIPES and name not in PRETRAINED:
-        policy = str(options.out / config.precoder / name / str(seed))
-    saved = options.out / "scores" / f"{name}-{config.precoder}-{config.n_ues}.json"
-    if name not in RECIPES and saved.exists():  # Some baselines take minutes. Agents are quick.
-        return Result.load(saved)
-    result = evaluate({name: policy}, config, jobs=1 if name in RECIPES else options.jobs)
-    if name not in RECIPES:
-        result.save_json(saved)
-    return result
+def scores(options: Options, policy: str, task: str, **fields) -> np.ndarray:
+    """Return the score on each of the 200 test drops, of a baseline, a shipped agent or a run."""
+    config, source = TASKS[task].replace(**fields), policy
+    content = repr((policy, config)).encode()
+    if policy in PRETRAINED:
+        content += (runs.shipped_folder(policy, nearest_task(config)) / runs.BEST).read_bytes()
+    elif policy in RUNS:
+        file = folder_of(options, policy) / (runs.BEST if RUNS[policy] else "model.zip")
+        source, content = file.parent if RUNS[policy] else file, content + file.read_bytes()
+    saved = options.out / "scores" / f"{hashlib.sha256(content).hexdigest()[:16]}.json"
+    if not saved.exists():
+        evaluate({"policy": source}, config, jobs=options.jobs).save_json(saved)
+    return Result.load(saved).policies["policy"].score_per_drop
 
 
-def summary(options: Options, name: str, config: Config, seed: int | str = ""):
-    """Return the figures of that score."""
-    return score(options, name, config, seed).summaries[name]
+def ratio(options: Options, policy: str, task: str, over: str = "heuristic", **fields) -> str:
+    """Return a paired ratio with its interval."""
+    found = estimate(*(scores(options, each, task, **fields) for each in (policy, over)))
+    return f"{found:.4f}" if abs(found.value - 1) < 0.005 else f"{found:.3f}"
 
 
-def main_table(options: Options) -> list[list[str]]:
-    """Every policy on the default cell."""
-    rows = [["Policy", "ZF: GM", "Ratio", "No precoder: GM", "Ratio"]]
-    for name, label in ROWS.items():
-        rows.append([label])
-        for precoder in PRECODERS:
-            config = Config(precoder=precoder)
-            if name == "dqn-greedy":
-                rows[-1] += on_greedy_layers(options, config)
-            else:
-                found = summary(options, name, config)
-                rows[-1] += [f"{found.gm.value:.1f}", f"{found.ratio_to_heuristic:.3f}"]
+def training(options: Options, run: str) -> list[str]:
+    """Return a run's steps in thousands, and its minutes."""
+    progress = progress_of(folder_of(options, run))
+    return [f"{progress['step'] / 1000:,.0f}", f"{progress['seconds'] / 60:.1f}"]
+
+
+def default_ppo(task: str) -> str:
+    """Return the run that `train.py ppo --task` gives with nothing else."""
+    return f"{task}/ppo/0" if f"{task}/ppo/0" in RUNS else f"{task}/pretrained-ppo/0"
+
+
+def rules_table(options: Options) -> list[list[str]]:
+    """The shipped agents, paired with the best rule that also chooses only beams."""
+    rows = [["Task", "Over", *(LABELS[name] for name in PRETRAINED)]]
+    for task, rule in (
+        ("paper", "best-beams"),
+        ("no-precoder", "best-beams"),
+        ("crowded", "heuristic"),
+        ("walking", "heuristic"),
+        ("sounding", "sticky"),
+        ("xr", "heuristic"),
+    ):
+        ratios = (ratio(options, name, task, rule) for name in PRETRAINED)
+        rows.append([f"`{task}`", f"`{rule}`", *ratios])
     return rows
 
 
-def on_greedy_layers(options: Options, config: Config) -> list[str]:
-    """The agent on the greedy inner layers, over the heuristic on the paper's as in other rows."""
-    ours = greedy_results(options, config)["agent"].gm
-    return [
-        f"{ours.mean():.1f}",
-        f"{estimate(ours, evaluate('heuristic', config).heuristic_gm):.3f}",
-    ]
-
-
-@cache
-def greedy_results(options: Options, config: Config):
-    """Score `greedy` and the agent that was trained on its inner layers."""
-    policies = {"agent": options.out / config.precoder / "dqn-greedy", "greedy": "greedy"}
-    return evaluate(policies, config.replace(**GREEDY_LAYERS)).policies
-
-
-def greedy_table(options: Options) -> list[list[str]]:
-    """The same agent, paired with `greedy`."""
-    rows = [["", *PRECODERS.values()], ["GM over `greedy`'s"]]
-    for precoder in PRECODERS:
-        found = greedy_results(options, Config(precoder=precoder))
-        rows[1].append(f"{estimate(found['agent'].gm, found['greedy'].gm[0]):.3f}")
+def future_table(options: Options) -> list[list[str]]:
+    """PPO with the task's discount, and with none."""
+    rows = [["Task", "γ", "PPO", "PPO with γ = 0", "The first over the second"]]
+    for task in ("paper", "sounding", "xr"):
+        far, near = default_ppo(task), f"{task}/myopic/0"
+        gamma = runs.Run.read(folder_of(options, far)).settings.gamma
+        ratios = (
+            ratio(options, far, task),
+            ratio(options, near, task),
+            ratio(options, far, task, near),
+        )
+        rows.append([f"`{task}`", f"{gamma:g}", *ratios])
     return rows
 
 
-def search_table(options: Options) -> list[list[str]]:
-    """The shipped agents, paired with `best-beams`."""
-    rows = [["GM over that of `best-beams`", *PRECODERS.values()]]
-    for name in PRETRAINED:
-        rows.append([f"`{name}`"])
-        for precoder in PRECODERS:
-            ours, theirs = (
-                score(options, each, Config(precoder=precoder)).policies[each].gm
-                for each in (name, "best-beams")
+def networks_table(options: Options) -> list[list[str]]:
+    """The stock and the recurrent network."""
+    rows = [["Task", "Agent", "Over the heuristic", "Thousand steps", "Minutes"]]
+    for run in RUNS:
+        task, name, _ = run.split("/")
+        if name in ("stock", "recurrent"):
+            rows.append(
+                [f"`{task}`", LABELS[name], ratio(options, run, task), *training(options, run)]
             )
-            rows[-1].append(f"{estimate(ours, theirs[0]):.4f}")
     return rows
 
 
 def seeds_table(options: Options) -> list[list[str]]:
-    """Each seed of PPO, with its training time."""
-    rows = [["Seed", "ZF: ratio", "Seconds", "No precoder: ratio", "Seconds"]]
-    for seed in RECIPES["ppo"][1]:
-        rows.append([str(seed)])
-        for precoder in PRECODERS:
-            ratio = summary(options, "ppo", Config(precoder=precoder), seed).ratio_to_heuristic
-            seconds = progress_of(options.out / precoder / "ppo" / str(seed))["seconds"]
-            rows[-1] += [f"{ratio:.3f}", f"{seconds:.0f}"]
+    """Each seed of PPO on `sounding`."""
+    rows = [["Seed", "Over the heuristic", "Thousand steps", "Minutes"]]
+    for run in (default_ppo("sounding"), "sounding/ppo/1", "sounding/ppo/2"):
+        rows.append([run[-1], ratio(options, run, "sounding"), *training(options, run)])
     return rows
+
+
+def greedy_table(options: Options) -> list[list[str]]:
+    """The agent on the greedy inner layers, paired with `greedy`."""
+    pair = "paper/greedy-layers/0", "heuristic"
+    ratios = (ratio(options, policy, "paper", "greedy", **GREEDY_LAYERS) for policy in pair)
+    return [
+        ["On the greedy inner layers", "DQN", "The heuristic's beams"],
+        ["GM over `greedy`'s", *ratios],
+    ]
 
 
 def transfer_table(options: Options) -> list[list[str]]:
     """The shipped agents on larger cells."""
-    names = (*PRETRAINED, "greedy")
-    rows = [["Cell", *(f"`{name}`" for name in names)]]
-    for precoder, title in PRECODERS.items():
-        for n_ues in 20, 30:
-            config = Config(n_ues=n_ues, n_rf_chains=8, precoder=precoder)
-            ratios = (summary(options, name, config).ratio_to_heuristic for name in names)
-            rows.append([f"{title}, U={n_ues}, K=8", *(f"{ratio:.3f}" for ratio in ratios)])
+    rows = [["Task", "Cell", *(LABELS[name] for name in PRETRAINED)]]
+    for task, n_ues in (("paper", 20), ("no-precoder", 20), ("no-precoder", 30), ("sounding", 20)):
+        ratios = (ratio(options, name, task, n_ues=n_ues, n_rf_chains=8) for name in PRETRAINED)
+        rows.append([f"`{task}`", f"U={n_ues}, K=8", *ratios])
     return rows
 
 
-def draw_curves(out: Path) -> Figure:
-    """Draw the validation ratio of each run: all of it above, and near the heuristic below."""
-    figure = Figure(figsize=(11, 6.5), layout="constrained")
-    grid = figure.subplots(2, 2, sharex=True, height_ratios=(1, 2))
-    for (whole, near), (precoder, title) in zip(grid.T, PRECODERS.items(), strict=True):
+def draw_curves(options: Options) -> Figure:
+    """Draw each run's validation ratio, in a panel for each task."""
+    figure, lines = Figure(figsize=(12, 6.8), layout="constrained"), {}
+    for axes, task in zip(figure.subplots(2, 3).flat, TASKS, strict=True):
         best = 1.0
-        for colour, name in enumerate(name for name in ROWS if name in RECIPES):
-            for place, seed in enumerate(() if name == "dqn-greedy" else RECIPES[name][1]):
-                scores = progress_of(out / precoder / name / str(seed))["validations"]
-                steps, ratios = np.array([(s["step"] / 1000, s["ratio"]) for s in scores]).T
-                label = None if place else ROWS[name].replace("`", "")
-                whole.plot(steps, ratios, ".-", color=f"C{colour}", lw=1, ms=4, label=label)
-                near.plot(steps, ratios, ".-", color=f"C{colour}", lw=1, ms=4)
-                best = max(best, ratios.max())
-        for axes in whole, near:
-            axes.axhline(1, color="black", linewidth=0.8)
-            axes.grid(alpha=0.3)
-        whole.set(title=title, ylabel="Whole range")
-        near.set(xlabel="Training steps (thousands)", ylabel="Validation GM over the heuristic's")
-        near.set_ylim(1 - 0.8 * (best - 1), 1 + 1.1 * (best - 1))
-    grid[0, 0].legend(ncols=2, fontsize=8, loc="lower right")
+        for run in (run for run in RUNS if run.startswith(f"{task}/") and RUNS[run]):
+            if (name := run.split("/")[1]) in LABELS:
+                found = progress_of(folder_of(options, run))["validations"][1:]
+                steps, ratios = np.array([(s["step"] / 1000, s["ratio"]) for s in found]).T
+                colour, best = f"C{list(LABELS).index(name)}", max(best, ratios.max())
+                (lines[name],) = axes.plot(steps, ratios, ".-", color=colour, lw=1, ms=4)
+        axes.axhline(1, color="black", linewidth=0.8)
+        axes.set(title=task, xlim=(0, None), ylim=(1 - 0.5 * (best - 1), 1 + 1.1 * (best - 1)))
+        axes.grid(alpha=0.3)
+    figure.supxlabel("Training steps (thousands)", size=10)
+    figure.supylabel("Validation score over the heuristic's", size=10)
+    labels = [LABELS[name].replace("`", "") for name in lines]
+    figure.legend(lines.values(), labels, loc="outside upper center", ncols=5, frameon=False)
     return figure
 
 
 def main(options: Options) -> None:
     """Train what is missing, and rewrite the page."""
     wanted = [
-        (precoder, name, seed)
-        for name, (_, seeds) in RECIPES.items()
-        for seed in seeds
-        for precoder in PRECODERS
-        if any(fnmatch(f"{precoder}/{name}/{seed}", pattern) for pattern in options.only or "*")
+        run
+        for run in RUNS
+        if any(fnmatch(run, pattern) for pattern in options.only or "*")
+        and not any(fnmatch(run, pattern) for pattern in options.keep)
     ]
+    options.out.mkdir(parents=True, exist_ok=True)
     with ThreadPoolExecutor(options.jobs) as pool:
-        list(pool.map(lambda run: train(options.out, *run), wanted))
-    if options.ship:
-        ship(options.out)
+        list(pool.map(lambda run: train(options.out, run), wanted))
+    for run in (run for run in wanted if options.ship and "/pretrained" in run):
+        folder_of(options, run).mkdir(parents=True, exist_ok=True)
+        for file in runs.RECORD, runs.BEST, runs.PROGRESS:
+            shutil.copy(options.out / run / file, folder_of(options, run))
     if options.only:
         return
-    save_figure(draw_curves(options.out), CURVES)
+    save_figure(draw_curves(options), CURVES)
     page = PAGE.read_text(encoding="utf-8")
-    for table in main_table, search_table, seeds_table, greedy_table, transfer_table:
+    for table in (
+        rules_table,
+        future_table,
+        networks_table,
+        seeds_table,
+        greedy_table,
+        transfer_table,
+    ):
         head, *body = table(options)
         text = "".join(f"| {' | '.join(row)} |\n" for row in (head, ["---"] * len(head), *body))
         print(text)

@@ -1,9 +1,10 @@
 """`mmwave-gym train`, which is also train.py."""
 
 import itertools
+import re
 import shlex
 import sys
-from dataclasses import asdict, dataclass, make_dataclass, replace
+from dataclasses import asdict, dataclass, field, make_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ Train an agent to choose beams. `mmwave-gym train ppo --help` lists every flag.
   dqn  DQN, which values each beam set."""
 
 
-_HELP = "Train an agent. Each task brings its own defaults, in place of these."
+_HELP = "Train an agent. With --task, this shows the defaults of that task."
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ def main(argv: list[str]) -> None:
         print(_USAGE)
         return
     algorithm = checks.choice("algorithm", argv[0], ALGORITHMS)
-    groups = [("run", _Folder), ("learning", ALGORITHMS[algorithm])]
+    kind, named = ALGORITHMS[algorithm], re.search(r"--task[ =](\S+)", " ".join(argv))
+    shown = field(default=kind.for_task(named[1] if named else "paper"))  # for --help
+    groups: list[Any] = [("run", _Folder), ("learning", kind, shown)]
     options: Any = make_dataclass("Options", groups, namespace={"__doc__": _HELP})
     parsed, cell = flags.parse(options, argv[1:], f"train {algorithm}")
     settings, out, resume = parsed.learning, parsed.run.out, parsed.run.resume
