@@ -89,6 +89,8 @@ class DQNSettings(Settings):
     algorithm = "dqn"
     discrete = True
 
+    pair_terms: int = integer(0, 0, 64)
+    """Terms of a set's value for every two of its beams, whether or not they leak into each other."""
     buffer_size: int = integer(100_000, 1, 10**9)
     """Transitions in the replay buffer."""
     learning_starts: int = integer(6400, 0, MAX_STEPS)

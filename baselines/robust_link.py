@@ -34,7 +34,9 @@ def robust_precoder(
     def aim(care: Floats, wanted: Complexes) -> Complexes:
         """Point columns at `wanted`, and away from each link by its `care`."""
         cost = transposed @ (care[..., None] * h) + eye * (care[:, None] @ error)
-        return np.asarray(np.linalg.solve(cost + gram + 1e-9 * eye, wanted), complex)
+        # At a huge SNR, rounding would swallow the noise term and leave it singular.
+        ridge = 1e-12 * np.trace(cost + gram, axis1=1, axis2=2).real[:, None, None] * eye
+        return np.asarray(np.linalg.solve(cost + gram + ridge, wanted), complex)
 
     def spend(columns: Complexes, shares: Floats, present: Floats) -> Complexes:
         return columns * np.sqrt(shares / np.maximum(present, 1e-200))[:, None]

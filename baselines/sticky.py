@@ -8,8 +8,9 @@ from mmwave_gym.scheduling.block import MegaBlock
 from mmwave_gym.scheduling.workspace import Trial
 
 # Chosen on validation drops.
-_LOYALTY = 5.5  # the factor on a beam whose report is as fresh as any can be
+_LOYALTY = 7.0  # the factor on a beam whose report is as fresh as any can be
 _TRUST = 0.35  # the weight of a stale report, against the long-term gains
+_PATIENCE = 35.0  # the age in mega blocks at which a stale beam's worth has doubled
 _SHYNESS = 0.7  # how much leakage between two beams counts against the later one
 _FLOOR = 200.0  # the ratio of signal to leakage above which leakage hardly matters
 
@@ -19,8 +20,8 @@ class Sticky(Heuristic):
 
     1. A beam with a fresh report is kept until another is worth several times as much, since a
        newcomer's first block is sent on a stale one.
-    2. A stale beam is valued mostly by its long-term gain. So a report that caught a fade cannot
-       stay frozen: its UE's weight grows until the beam is sounded again.
+    2. A stale beam is valued mostly by its long-term gain, and more as its report ages. So a
+       report that caught a fade does not stay frozen.
     3. Beams are taken one by one, and those that leak into each other are kept apart, since ZF on
        late reports cannot cancel them.
     """
@@ -30,6 +31,7 @@ class Sticky(Heuristic):
         on_beam = block.beam_of[:, None] == np.arange(len(block.beam_gram))
         promise = self._long_term_worth(block, own, len(top))[:, None] * on_beam
         stale = _TRUST * trial.beam_total + (1 - _TRUST) * promise.max(axis=0)
+        stale *= 1 + (block.report_age / _PATIENCE) ** 2
         fresh = block.report_age <= self.config.report_delay
         worth = np.where(fresh, _LOYALTY * trial.beam_total, stale)
 

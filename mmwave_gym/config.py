@@ -120,7 +120,7 @@ class Config:
     tx_power_dbm: float = real(27.0, -200, 150)
     """Transmit power over the whole band."""
     carrier_ghz: float = real(28.0, 0.1, 1000)
-    """Carrier frequency. It sets phases only: path loss has fields of its own."""
+    """Carrier frequency. It sets phases and Doppler shifts: path loss has fields of its own."""
     rbl_spacing_mhz: float = real(100 / 22, 1e-3, 1e4)
     """Distance between the centres of two RBLs."""
     rbl_bandwidth_mhz: float = real(4.32, 1e-3, 1e4)

@@ -156,7 +156,7 @@ def test_the_command_prints_and_saves(capsys):
     with open("a/r.json") as file:  # noqa: PTH123
         saved = json.load(file)
     assert (saved["format_version"], saved["seeds"], list(saved["policies"])) == (
-        1,
+        2,
         [0, 1, 2],
         names,
     )
@@ -202,7 +202,7 @@ def test_a_result_of_format_1_opens_whole(tmp_path):
         for key in ("gm_per_agent_and_drop", "throughput_mbps", "ms_per_block", "achievable"):
             assert again["policies"][name][key] == policy[key]
     assert again["seeds"] == saved["seeds"]
-    (tmp_path / "new.json").write_text(json.dumps(saved | {"format_version": 2}))
+    (tmp_path / "new.json").write_text(json.dumps(saved | {"format_version": 3}))
     with pytest.raises(ValueError, match="Upgrade"):
         Result.load("new.json")
 

@@ -114,5 +114,7 @@ assert "numba" in sys.modules and not set(sys.modules) & set({ABOVE_THE_CELL})
 
 
 def test_every_public_name_exists_and_no_other():
-    assert all(getattr(mmwave_gym, name).__name__ == name for name in mmwave_gym.__all__)
+    named = set(mmwave_gym.__all__) - {"TASKS"}
+    assert all(getattr(mmwave_gym, name).__name__ == name for name in named)
+    assert "TASKS" in mmwave_gym.__all__
     assert not hasattr(mmwave_gym, "Megablock")

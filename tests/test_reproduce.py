@@ -30,17 +30,17 @@ def test_every_claim_rests_on_points_of_its_study():
 
 @pytest.mark.parametrize("name", STUDIES)
 def test_all_curves_of_a_study_have_the_same_ues(name):
-    base, first = Config(tx_power_dbm=5), None  # So weak that many UEs are drawn again.
+    base, first = Config(tx_power_dbm=-5), None  # So weak that many UEs are drawn again.
     for curve in STUDIES[name].curves.values():
         cell = Cell(cell_of(curve[-1], base))
         cell.start(0)
         places = cell.source.drops.position[0, :8]
         first = places if first is None else first
         np.testing.assert_array_equal(places, first)
-    if name == "codebooks":
-        cell = Cell(base)
-        cell.start(0)
-        assert (cell.source.drops.position[0, :8] != first).any()
+        if curve[-1].n_ue_beams == 8 and curve[-1].n_bs_beams == 32:  # Its own would differ.
+            cell = Cell(base.replace(n_ue_beams=8))
+            cell.start(0)
+            assert (cell.source.drops.position[0, :8] != first).any()
 
 
 def test_drops_stored_with_other_ues_are_not_reused():

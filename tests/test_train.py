@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -91,7 +91,7 @@ def test_what_a_run_holds(settings, tmp_path):
     assert Config(**record["config"]) == CELL == agents.trained_config(tmp_path)
     assert record["commands"] == ["train 'a b'"] and record["settings"]["seed"] == 0
     assert record["versions"]["torch"] == torch.__version__
-    assert json.loads((tmp_path / "progress.json").read_text()) == {"format_version": 1} | progress
+    assert json.loads((tmp_path / "progress.json").read_text()) == {"format_version": 2} | progress
     assert [score["step"] for score in progress["validations"]] == [0, 64, 128]
     assert progress["best"]["gm_mbps"] == max(each["gm_mbps"] for each in progress["validations"])
     assert read_tensors(tmp_path / "best.safetensors")[1] == progress["best"]
@@ -207,7 +207,12 @@ def test_the_command_resumes_with_the_flags_that_it_started_with(tmp_path):
     assert command("--out", tmp_path) == 0
     assert main(["train", "PPO", "--resume", "--steps=192", "--out", str(tmp_path)]) == 0
     record = json.loads((tmp_path / "config.json").read_text())
-    assert PPOSettings(**record["settings"]) == replace(PPO, steps=192)
+    typed = {
+        name: value for name, value in asdict(PPO).items() if value != getattr(PPOSettings, name)
+    }
+    assert PPOSettings(**record["settings"]) == PPOSettings.for_task(
+        "paper", **typed | {"steps": 192}
+    )
     assert len(record["commands"]) == 2
     assert json.loads((tmp_path / "progress.json").read_text())["step"] == 192
 

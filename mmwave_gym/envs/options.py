@@ -24,6 +24,8 @@ from mmwave_gym.tasks import task_fields
 
 Channels: TypeAlias = ChannelSet | str | PathLike[str] | None
 ConfigLike: TypeAlias = Config | Mapping[str, Any] | None
+# Meta-RL wrappers hand down a `task` of their own.
+_OUR_OWN = tuple(name for name in ENV_OPTIONS if name != "task")
 
 
 def resolve_options(
@@ -102,7 +104,7 @@ def check_reset_options(options: dict[str, Any] | None, *known: str) -> None:
             continue
         if hint := checks.suggestion(name, known, likeness=0.8):
             raise InputError(f"reset() has no option {name!r}.{hint}")
-        if checks.suggestion(name, FIELD_NAMES + ENV_OPTIONS, likeness=0.85):
+        if checks.suggestion(name, FIELD_NAMES + _OUR_OWN, likeness=0.85):
             raise InputError(
                 f"reset() has no option {name!r}: a cell's options are fixed when the env is made."
             )

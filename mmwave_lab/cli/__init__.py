@@ -12,6 +12,7 @@ from mmwave_gym.checks import InputError
 _COMMANDS = {
     "train": "Train a PPO or DQN agent.",
     "evaluate": "Compare baselines and agents on the same drops.",
+    "benchmark": "Score policies on every task, beside its baselines.",
     "reproduce": "Redraw the source paper's studies.",
 }
 

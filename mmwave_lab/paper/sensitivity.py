@@ -106,7 +106,9 @@ def draw_sensitivity(rows: list[Row]) -> Figure:
             sure = table[i][j].low > 1 or table[i][j].high < 1
             ink = "white" if abs(value) > 19 else "black" if sure else "0.55"
             text = "-" if np.isnan(value) else f"{value:+.0f}%" if abs(value) >= 0.5 else "0"
-            axes.text(j, i, text, ha="center", va="center", color=ink, weight="bold" * sure or None)
+            axes.text(
+                j, i, text, ha="center", va="center", color=ink, weight="bold" if sure else None
+            )
         axes.set_xticks(range(len(labels)), labels, size=9)
         axes.tick_params(top=False, labeltop=True, labelbottom=False, bottom=False, left=False)
     needed.set_yticks(range(len(rows)), [_label(row) for row in rows], size=9)

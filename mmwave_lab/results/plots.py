@@ -3,11 +3,13 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mmwave_gym import checks, files
 from mmwave_gym.score import drop_score
 from mmwave_lab.results.scores import Comparison
+from mmwave_lab.results.statistics import Estimate
 from mmwave_lab.results.tables import describe_cell, shown_name
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
@@ -23,6 +25,20 @@ def save_figure(figure: Figure, path: Path) -> None:
     kind = picture_format(path)
     with files.atomic_write(path) as file:
         figure.savefig(file, format=kind, dpi=110)
+
+
+def shortened(name: str, most: int) -> str:
+    """Return a name with its middle cut out, if it has more than `most` letters."""
+    return (
+        name if len(name) <= most else f"{name[: most // 2 - 2]}…{name[-(most - most // 2 + 1) :]}"
+    )
+
+
+def draw_ratio(axes: Axes, place: int, ratio: Estimate, colour: str, achievable: bool) -> None:
+    """Draw a dot with its interval, at height `place`. It is hollow if not achievable."""
+    axes.plot([ratio.low, ratio.high], [place, place], "|-", color=colour, markersize=10)
+    face = colour if achievable else "white"
+    axes.plot(ratio.value, place, "o", color=colour, markerfacecolor=face, markersize=5)
 
 
 def draw_result(result: Comparison) -> Figure:
@@ -43,12 +59,11 @@ def draw_result(result: Comparison) -> Figure:
         axes.set(xlabel=label, yticks=[], ylim=(len(places) - 0.5, -0.5), xlim=(0, None))
     names, curves = [], {}
     for place, (name, scores) in enumerate(result.policies.items()):
-        label = shown_name(name, scores)
-        names.append(label if len(label) <= 45 else f"{label[:20]}…{label[-24:]}")
-        ratio, colour = result.summaries[name].ratio_to_heuristic, f"C{place}"
-        ratios.plot([ratio.low, ratio.high], [place, place], "|-", color=colour, markersize=10)
-        face = colour if scores.achievable else "white"
-        ratios.plot(ratio.value, place, "o", color=colour, markerfacecolor=face, markersize=5)
+        names.append(shortened(shown_name(name, scores), 45))
+        colour = f"C{place}"
+        draw_ratio(
+            ratios, place, result.summaries[name].ratio_to_heuristic, colour, scores.achievable
+        )
         if not scores.is_bound:
             style = ("-" if place < 10 else "-.") if scores.achievable else "--"
             by_ue = scores.throughput.ravel()

@@ -43,7 +43,7 @@ class Result(Comparison):
                 "score_per_drop": scores.score_per_drop,
                 "own_precoder": scores.own_precoder,
             }
-            policies[name] = {key: _without_nan(value) for key, value in figures.items()}
+            policies[name] = {key: without_nan(value) for key, value in figures.items()}
             policies[name]["counts"] = {key: each.tolist() for key, each in scores.counts.items()}
         return {
             "format_version": FORMAT_VERSION,
@@ -68,17 +68,16 @@ class Result(Comparison):
         writer = csv.writer(text)
         writer.writerow(_CSV_COLUMNS)
         for name, scores in self.policies.items():
-            # A spreadsheet would run a name that starts like a formula.
-            shown = "'" + name if name.lstrip(" ").startswith(tuple("=+-@\t\r")) else name
+            shown = spreadsheet_text(name)
             per_drop = scores.score_per_agent_and_drop
             for (agent, drop), gm in np.ndenumerate(scores.gm):
                 rates = scores.throughput[agent, drop]
                 figures = [gm, self.heuristic_gm[drop], rates.sum(), rates.min(), jain_index(rates)]
-                row = [shown, agent, self.seeds[drop], *_without_nan(figures), scores.achievable]
+                row = [shown, agent, self.seeds[drop], *without_nan(figures), scores.achievable]
                 counts = {key: each[agent, drop] for key, each in scores.counts.items()}
                 more: list[Any] = [per_drop[agent, drop], self.heuristic_score[drop]]
                 more += service_of(counts, Estimate(np.nan, np.nan, np.nan))[1:]
-                writer.writerow([*row, FORMAT_VERSION, *_without_nan(more)])
+                writer.writerow([*row, FORMAT_VERSION, *without_nan(more)])
         files.write_text(Path(path), text.getvalue())
 
     def save_plot(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -135,6 +134,11 @@ _CSV_COLUMNS = (
 )
 
 
-def _without_nan(value: Any) -> Any:
+def spreadsheet_text(text: str) -> str:
+    """Return a user's text so that a spreadsheet does not run it as a formula."""
+    return "'" + text if text.lstrip(" ").startswith(tuple("=+-@\t\r")) else text
+
+
+def without_nan(value: Any) -> Any:
     """Return plain numbers or nested lists, with None for NaN, which JSON lacks."""
     return np.ma.masked_array(value, np.isnan(value)).tolist()

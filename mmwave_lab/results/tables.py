@@ -25,18 +25,22 @@ def describe_cell(config: Config) -> str:
     )
 
 
+def printable(text: str) -> str:
+    """Return a user's text with its control characters spelt out."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
 def shown_name(name: str, scores: Scores) -> str:
-    """Return a policy's name with its marks, and with control characters spelt out."""
-    text = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
+    """Return a policy's name with its marks."""
     group = f" ({len(scores.gm)} seeds)" if len(scores.gm) > 1 else ""
-    return text + group + ("" if scores.achievable else " *")
+    return printable(name) + group + ("" if scores.achievable else " *")
 
 
-def table_text(headers: list[str], rows: list[list[str]]) -> str:
-    """Lay out a table whose first column is text. No width of terminal cuts a figure short."""
+def table_text(headers: list[str], rows: list[list[str]], n_texts: int = 1) -> str:
+    """Lay out a table whose first columns are text. No width of terminal cuts a figure short."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for place, header in enumerate(headers):
-        table.add_column(Text(header), justify="right" if place else "left")
+        table.add_column(Text(header), justify="left" if place < n_texts else "right")
     for cells in rows:
         table.add_row(*map(Text, cells))
     text = io.StringIO()

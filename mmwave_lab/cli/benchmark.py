@@ -1,0 +1,88 @@
+"""`mmwave-gym benchmark`."""
+
+import io
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import tyro
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from agents.runs import as_path
+from mmwave_gym import checks, files
+from mmwave_gym.tasks import TASKS
+from mmwave_lab.cli import flags
+
+_POLICIES_HELP = "Anything that evaluate takes. With none, only the baselines are scored."
+_KINDS = ("json", "csv", "md", "tex", "png")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Score policies on every task, beside its baselines and shipped agents."""
+
+    policies: Annotated[
+        tuple[str, ...], tyro.conf.Positional, tyro.conf.arg(metavar="POLICY", help=_POLICIES_HELP)
+    ] = ()
+    tasks: Annotated[tuple[str, ...], tyro.conf.arg(aliases=["--task"])] = tuple(TASKS)
+    """The tasks to run."""
+    drops: int = 200
+    """How many test drops, from seed 0 up. Published scores should have the default."""
+    out: Path = Path("results", "benchmark")
+    """The folder for the files and finished rows. The same command again goes on from those."""
+    jobs: int | None = None
+    """Worker processes. By default, one for each core."""
+    ray_address: str | None = None
+    """HOST:PORT of a Ray cluster to run the workers on."""
+    overwrite: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Replace the files of an earlier benchmark in that folder."""
+
+
+def main(argv: list[str]) -> None:
+    """Run the command."""
+    options = flags.parse_plain(Options, argv, "benchmark")
+    named = [word for words in options.tasks for word in words.split(",") if word.strip()]
+    asked = {checks.choice("tasks", name, TASKS) for name in named}
+    tasks = [task for task in TASKS if task in asked or not asked]
+    checks.integer("drops", options.drops, 1, 10**6)
+    if options.jobs is not None:
+        checks.integer("jobs", options.jobs, 1, None)
+    out = as_path(options.out).absolute()  # A user's policy may change the working folder.
+    targets = {kind: out / f"benchmark.{kind}" for kind in _KINDS}
+    for path in targets.values():
+        files.check_target(path, overwrite=options.overwrite, how="--overwrite")
+
+    from mmwave_lab.evaluation.benchmark import forget_own_rows, run_benchmark
+    from mmwave_lab.results.board_plot import draw_board
+    from mmwave_lab.results.tables import printable
+
+    console = Console(stderr=True)
+    columns = (
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
+    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    line = bar.add_task("")
+
+    def report(done: int, total: int, name: str) -> None:
+        bar.update(line, completed=done, total=total, description=printable(name))
+        if not console.is_terminal:
+            print(f"[{done + 1}/{total}] {printable(name)}", file=sys.stderr, flush=True)
+
+    with files.sole_use(out, "benchmark"):
+        workers = {"jobs": options.jobs, "ray_address": options.ray_address}
+        with bar:
+            board = run_benchmark(
+                options.policies, tasks, options.drops, out / "rows", report, **workers
+            )
+        texts = board.as_json(), board.as_csv(), board.as_markdown(), board.as_latex()
+        for kind, text in zip(_KINDS, texts, strict=False):
+            files.write_text(targets[kind], text)
+        draw_board(board, options.policies).savefig(picture := io.BytesIO(), format="png", dpi=100)
+        with files.atomic_write(targets["png"]) as file:
+            file.write(picture.getvalue())
+        forget_own_rows(out / "rows")
+    print(board.as_text(), f"\nSaved benchmark.{', .'.join(_KINDS)} in {options.out}", sep="\n")
