@@ -13,14 +13,14 @@ class Objective(VecEnvWrapper):
     """Scales the reward, and with the objective "gm" puts another in its place.
 
     The env's reward follows averages that forget, while a drop is judged by all that each UE got.
-    "gm" is the rise of Σ ln D over the UEs, where D is the throughput delivered so far plus W mega
-    blocks at the initial rate. The rise shrinks as 1/(t + W), so it is multiplied by (t + W)/W.
+    "gm" is the rise of Σ ln D over the UEs, where D is the throughput delivered so far plus credit·W
+    mega blocks at the initial rate. It shrinks as 1/(t + W), so it is multiplied by (t + W)/W.
     """
 
     def __init__(self, venv: VecEnv, settings: Settings, config: Config) -> None:
         super().__init__(venv)
         self._settings, self._window = settings, config.window
-        self._prior = config.window * config.initial_rate_mbps
+        self._prior = settings.credit * config.window * config.initial_rate_mbps
         self._delivered = np.zeros((self.num_envs, config.n_ues))
         self._index = np.zeros(self.num_envs)
 
