@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from agents.settings import DQNSettings, Settings
+from agents.settings import Settings
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
 from mmwave_gym.envs.actions import list_beam_sets
@@ -119,13 +119,10 @@ class SetNetwork(nn.Module):
     incidence: Tensor  # [places², sets]: 1 where a set holds both places of the shortlist
     played: Tensor  # [places + 1, sets]: the set that is played when so many places are in use
 
-    def __init__(
-        self, width: int, layers: int, config: Config, wide: bool = False, pair_terms: int = 0
-    ) -> None:
+    def __init__(self, width: int, layers: int, config: Config, wide: bool = False) -> None:
         super().__init__()
         self.encoder = SlotEncoder(width, layers, wide)
-        self.head = _blank_head(width, 2 + 2 * (N_EDGES + pair_terms))
-        self._has_pair_terms = pair_terms > 0
+        self.head = _blank_head(width, 2 + 2 * N_EDGES)
         sets = list_beam_sets(config.n_slots, config.n_rf_chains)
         self.n_places = int(sets.max()) + 1
         if len(sets) * self.n_places**2 > MAX_INCIDENCE:
@@ -145,11 +142,8 @@ class SetNetwork(nn.Module):
         seen = split_observation(observations)
         edges = leakage_edges(seen, self.encoder.wide)
         out = self.head(self.encoder(seen, edges)) * seen.in_use[..., None]
-        value, alone, near, far = out[..., : 2 + 2 * N_EDGES].split([1, 1, N_EDGES, N_EDGES], -1)
+        value, alone, near, far = out.split([1, 1, N_EDGES, N_EDGES], dim=-1)
         terms = (edges * near[..., None] * (1 + far.mT[:, None])).sum(2)
-        if self._has_pair_terms:
-            one, other = out[..., 2 + 2 * N_EDGES :].chunk(2, dim=-1)
-            terms = terms + one @ (other + seen.chosen_last[..., None] - 0.5).mT / 4
         terms = terms + torch.diag_embed(alone[..., 0])
         if self.n_places < terms.shape[1]:
             ranked = seen.relative_coefficient.argsort(dim=1, descending=True, stable=True)
@@ -190,9 +184,7 @@ def make_network(settings: Settings, config: Config, wide: bool | None = None) -
     wide = not config.is_ideal if wide is None else wide
     if settings.policy == "graph":
         sizes = settings.width, settings.layers
-        if isinstance(settings, DQNSettings):
-            return SetNetwork(*sizes, config, wide, settings.pair_terms)
-        return ScoreNetwork(*sizes, wide)
+        return SetNetwork(*sizes, config, wide) if settings.discrete else ScoreNetwork(*sizes, wide)
     # The layers of Stable-Baselines3's MlpPolicy that choose the action.
     n_inputs, n_outputs = Layout(config.n_slots, wide).size, config.n_slots
     if settings.discrete:

@@ -10,17 +10,17 @@ from mmwave_gym.config import Config
 
 
 class Objective(VecEnvWrapper):
-    """Scales the reward, and with the objective "gm" puts another in its place.
+    """Shifts and scales the reward, and with the objective "gm" replaces it first.
 
     The env's reward follows averages that forget, while a drop is judged by all that each UE got.
-    "gm" is the rise of Σ ln D over the UEs, where D is the throughput delivered so far plus credit·W
-    mega blocks at the initial rate. It shrinks as 1/(t + W), so it is multiplied by (t + W)/W.
+    "gm" is the rise of Σ ln D over the UEs, where D is the throughput delivered so far plus W mega
+    blocks at the initial rate. The rise shrinks as 1/(t + W), so it is multiplied by (t + W)/W.
     """
 
     def __init__(self, venv: VecEnv, settings: Settings, config: Config) -> None:
         super().__init__(venv)
         self._settings, self._window = settings, config.window
-        self._prior = settings.credit * config.window * config.initial_rate_mbps
+        self._prior = config.window * config.initial_rate_mbps
         self._delivered = np.zeros((self.num_envs, config.n_ues))
         self._index = np.zeros(self.num_envs)
 
@@ -39,4 +39,5 @@ class Objective(VecEnvWrapper):
             self._delivered += throughput
             self._index += 1
             self._delivered[ended], self._index[ended] = 0, 0
-        return observations, rewards * self._settings.reward_scale, ended, infos
+        rewards = (rewards - self._settings.reward_offset) * self._settings.reward_scale
+        return observations, rewards, ended, infos

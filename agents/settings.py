@@ -31,11 +31,11 @@ class Settings:
     objective: str = choice("gm", "env")
     """What training rewards: gm (the rise of the drop's GM so far) or env (the env's reward).
     With traffic it is always env."""
-    credit: float = real(1.0, 1e-6, 1e6)
-    """For gm: what each UE counts as having had before the drop, in windows at the initial rate.
-    More of it leaves the agent longer to get round to everyone."""
     reward_scale: float = real(3.0, 1e-6, 1e6)
     """Factor on that reward."""
+    reward_offset: float = real(0.0, -1e6, 1e6)
+    """Taken off the reward before that. Near its mean, it keeps the values small, so that a network
+    can tell actions apart."""
     n_envs: int = integer(64, 1, 10_000)
     """Cells that step together."""
     learning_rate: float = real(3e-3, 0, 1)
@@ -92,8 +92,6 @@ class DQNSettings(Settings):
     algorithm = "dqn"
     discrete = True
 
-    pair_terms: int = integer(0, 0, 64)
-    """Terms of a set's value for every two of its beams, whether or not they leak."""
     buffer_size: int = integer(100_000, 1, 10**9)
     """Transitions in the replay buffer."""
     learning_starts: int = integer(6400, 0, MAX_STEPS)
