@@ -2,13 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install run test test-lowest lint benchmark interop
+.PHONY: install run test test-lowest lint docs results benchmark interop
 
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[train,ray,dev]'
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[train,ray,docs,dev]'
 	touch $@
 
 run: $(INSTALLED)
@@ -31,6 +31,12 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(INSTALLED)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs docs/_build
+
+results: $(INSTALLED)
+	$(BIN)/python benchmarks/results.py
 
 benchmark: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet -c constraints.txt -r benchmarks/requirements.txt

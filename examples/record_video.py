@@ -1,25 +1,29 @@
-"""Record the heuristic's choices as a video, and its middle part as a small GIF."""
+"""Record a baseline's beams on a task as a video, and its last part as a small GIF."""
 
 import argparse
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 from PIL import Image
 
-from mmwave_gym import split_observation
+import baselines
 
 parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--task", default="paper")
+parser.add_argument("--baseline", default="heuristic")
 parser.add_argument("--out", type=Path, default=Path("videos"), help="a new folder")
-folder = parser.parse_args().out
-if folder.exists():
+options = parser.parse_args()
+if (folder := options.out).exists():
     parser.error(f"{folder} exists. Choose another with --out.")
 
-env = gym.make("mmwave_gym:MmWave-v0", render_mode="rgb_array", n_ues=12)
-env = gym.wrappers.RecordVideo(env, str(folder), name_prefix="cell", video_length=40)
-observation, _ = env.reset(seed=1)
+env = gym.make("mmwave_gym:MmWave-v0", task=options.task, render_mode="rgb_array")
+env = gym.wrappers.RecordVideo(env, str(folder), name_prefix="cell", video_length=32)
+baseline, slots = baselines.make(options.baseline, env.unwrapped.config), env.action_space.shape[0]
+env.reset(seed=3)
 frames = []
-for step in range(40):
-    observation = env.step(split_observation(observation).relative_coefficient)[0]
+for step in range(32):
+    env.step(np.isin(range(slots), baseline.schedule(env.unwrapped.mega_block()).beams))
     if step >= 20:
         frames.append(Image.fromarray(env.unwrapped.render()))
 env.close()

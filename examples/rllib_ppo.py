@@ -19,7 +19,9 @@ from mmwave_lab import evaluate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=100_000)
-steps = parser.parse_args().steps
+parser.add_argument("--task", default="paper")
+options = parser.parse_args()
+steps, task = options.steps, options.task
 
 
 class TrainingDrops(gym.Wrapper):
@@ -29,7 +31,7 @@ class TrainingDrops(gym.Wrapper):
         return self.env.reset(seed=None if seed is None else TRAINING[seed], options=options)
 
 
-ray.tune.register_env("cell", lambda _: TrainingDrops(gym.make("mmwave_gym:MmWave-v0")))
+ray.tune.register_env("cell", lambda _: TrainingDrops(gym.make("mmwave_gym:MmWave-v0", task=task)))
 config = (
     PPOConfig()
     .environment("cell")
@@ -62,4 +64,8 @@ def policy(observation):
     return means.numpy()
 
 
-print(evaluate({"rllib-ppo": policy, "random": "random", "heuristic": "heuristic"}, drops=50))
+print(
+    evaluate(
+        {"rllib-ppo": policy, "random": "random", "heuristic": "heuristic"}, drops=50, task=task
+    )
+)

@@ -24,7 +24,11 @@ run() {
 
 for example in examples/*_ppo.py; do
     run "$example" --steps 16000
+    run "$example" --steps 4000 --task sounding
 done
+export MINARI_DATASETS_PATH=$scratch/minari
+run examples/minari_record.py --drops 50
+run examples/tianshou_offline.py --updates 1000
 run examples/sionna_umi.py --drops 2 --out "$scratch/umi.npz"
 run evaluate.py heuristic greedy --channels "$scratch/umi.npz"
 run examples/deepmimo_paths.py

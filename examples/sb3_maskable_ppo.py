@@ -11,10 +11,12 @@ from mmwave_lab import evaluate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=100_000)
-steps = parser.parse_args().steps
+parser.add_argument("--task", default="paper")
+options = parser.parse_args()
+steps, task = options.steps, options.task
 
 # MaskablePPO finds the env's action_masks() by itself.
-envs = DummyVecEnv([lambda: gym.make("mmwave_gym:MmWaveDiscrete-v0")] * 16)
+envs = DummyVecEnv([lambda: gym.make("mmwave_gym:MmWaveDiscrete-v0", task=task)] * 16)
 model = MaskablePPO(
     "MlpPolicy", envs, n_steps=128, batch_size=256, gamma=0.5, learning_rate=1e-3, seed=0
 )
@@ -22,4 +24,8 @@ model = MaskablePPO(
 envs.seed(TRAINING.start)
 model.learn(steps)
 
-print(evaluate({"maskable-ppo": model, "random": "random", "heuristic": "heuristic"}, drops=50))
+print(
+    evaluate(
+        {"maskable-ppo": model, "random": "random", "heuristic": "heuristic"}, drops=50, task=task
+    )
+)

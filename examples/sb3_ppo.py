@@ -11,12 +11,16 @@ from mmwave_lab import evaluate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=100_000)
-steps = parser.parse_args().steps
+parser.add_argument("--task", default="paper")
+options = parser.parse_args()
+steps, task = options.steps, options.task
 
-envs = DummyVecEnv([lambda: gym.make("mmwave_gym:MmWave-v0")] * 16)
+envs = DummyVecEnv([lambda: gym.make("mmwave_gym:MmWave-v0", task=task)] * 16)
 model = PPO("MlpPolicy", envs, n_steps=128, batch_size=256, gamma=0.5, learning_rate=1e-3, seed=0)
 # PPO has just seeded the envs with 0 to 15, which are drops that `evaluate` plays.
 envs.seed(TRAINING.start)
 model.learn(steps)
 
-print(evaluate({"sb3-ppo": model, "random": "random", "heuristic": "heuristic"}, drops=50))
+print(
+    evaluate({"sb3-ppo": model, "random": "random", "heuristic": "heuristic"}, drops=50, task=task)
+)

@@ -16,7 +16,9 @@ GAMMA, LAMBDA, CLIP, NOISE = 0.5, 0.95, 0.2, 0.3
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=100_000)
-steps = parser.parse_args().steps
+parser.add_argument("--task", default="paper")
+options = parser.parse_args()
+steps, task = options.steps, options.task
 
 torch.manual_seed(0)
 actor, critic = (nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 1)) for _ in range(2))
@@ -67,7 +69,7 @@ def update(observations, actions, old_log_probs, advantages, returns):
     optimizer.step()
 
 
-envs = gym.make_vec("mmwave_gym:MmWave-v0", num_envs=N_ENVS, autoreset_mode="same-step")
+envs = gym.make_vec("mmwave_gym:MmWave-v0", task=task, num_envs=N_ENVS, autoreset_mode="same-step")
 # Small seeds name drops that `evaluate` plays.
 observations = torch.tensor(envs.reset(seed=TRAINING.start)[0])
 for _ in range(0, steps, N_ENVS * HORIZON):
@@ -82,4 +84,10 @@ def policy(observation):
     return forward(torch.tensor(observation))[0].mean.numpy()
 
 
-print(evaluate({"single-file-ppo": policy, "random": "random", "heuristic": "heuristic"}, drops=50))
+print(
+    evaluate(
+        {"single-file-ppo": policy, "random": "random", "heuristic": "heuristic"},
+        drops=50,
+        task=task,
+    )
+)

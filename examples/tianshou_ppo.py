@@ -20,11 +20,13 @@ from mmwave_lab import evaluate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=100_000)
-steps = parser.parse_args().steps
+parser.add_argument("--task", default="paper")
+options = parser.parse_args()
+steps, task = options.steps, options.task
 
 torch.manual_seed(0)
 np.random.seed(0)  # noqa: NPY002  (Tianshou shuffles with the global generator)
-envs = DummyVectorEnv([lambda: gym.make("mmwave_gym:MmWave-v0")] * 16)
+envs = DummyVectorEnv([lambda: gym.make("mmwave_gym:MmWave-v0", task=task)] * 16)
 envs.seed(TRAINING.start)  # Small seeds name drops that `evaluate` plays.
 observations, actions = envs.observation_space[0], envs.action_space[0]
 
@@ -62,4 +64,4 @@ algorithm.run_training(
 )
 
 policies = {"tianshou-ppo": policy.compute_action, "random": "random", "heuristic": "heuristic"}
-print(evaluate(policies, drops=50))
+print(evaluate(policies, drops=50, task=task))

@@ -16,10 +16,12 @@ from mmwave_lab import evaluate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=100_000)
-steps = parser.parse_args().steps
+parser.add_argument("--task", default="paper")
+options = parser.parse_args()
+steps, task = options.steps, options.task
 
 torch.manual_seed(0)
-cells = gym.make_vec("mmwave_gym:MmWave-v0", num_envs=16, autoreset_mode="same-step")
+cells = gym.make_vec("mmwave_gym:MmWave-v0", task=task, num_envs=16, autoreset_mode="same-step")
 envs = GymWrapper(cells)
 cells.reset(seed=TRAINING.start)  # Small seeds name drops that `evaluate` plays.
 (n_inputs,), (n_slots,) = cells.single_observation_space.shape, cells.single_action_space.shape
@@ -61,4 +63,8 @@ def policy(observation):
     return scores(torch.as_tensor(observation)).numpy()
 
 
-print(evaluate({"torchrl-ppo": policy, "random": "random", "heuristic": "heuristic"}, drops=50))
+print(
+    evaluate(
+        {"torchrl-ppo": policy, "random": "random", "heuristic": "heuristic"}, drops=50, task=task
+    )
+)

@@ -1,12 +1,19 @@
 """The README and the docs: their Python runs, and their links lead somewhere."""
 
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 
+from mmwave_lab.cli import main
+
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    *sorted(p for p in ROOT.glob("docs/**/*.md") if "_build" not in p.parts),
+]
 
 
 def python_blocks(page):
@@ -18,7 +25,17 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for block in python_blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
+        if file := re.match(r"# (\w+\.py)\n", block):
+            Path(file[1]).write_text(block)
+        else:
+            exec(compile(block, page.name, "exec"), namespace)
+    if page.parent.name == "tutorials":
+        for line in re.findall(r"^mmwave-gym (.*)", page.read_text(), re.MULTILINE):
+            words = shlex.split(re.sub(r" --drops \d+", "", line))
+            brief = (
+                "--steps 1024 --validation-drops 2" if words[0] == "train" else "--drops 1 --jobs 1"
+            )
+            assert main([*words, *brief.split()]) == 0, line
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
