@@ -59,5 +59,6 @@ dataset = minari.create_dataset_from_buffers(
     algorithm_name=options.baseline,
     description=f"The beams of {options.baseline} on the task {options.task} of mmwave-gym.",
     requirements=["mmwave-gym"],
+    # Before you share a data set, also give author, author_email and code_permalink.
 )
 print(f"{name}: {dataset.total_episodes} drops, {dataset.total_steps:,} steps")
