@@ -68,7 +68,9 @@ def method_of_first_argument(function: _Function) -> _Function:
     def find_method(owner: Any, *_: Any) -> Any:
         return getattr(owner.instance_class, function.__name__)
 
-    overload(function, jit_options=_OPTIONS, strict=False)(find_method)
+    # A call would copy the whole tuple of arrays, dozens of times in each step.
+    options = _OPTIONS | {"forceinline": True}
+    overload(function, jit_options=options, strict=False)(find_method)
     return function
 
 
