@@ -60,7 +60,10 @@ class Settings:
     @classmethod
     def for_task(cls, task: str, **changes: Any) -> Self:
         """Return the hyperparameters that suit one of `TASKS`, with `changes` on top."""
-        return cls(**_BY_TASK[cls.algorithm].get(checks.choice("task", task, TASKS), {}) | changes)
+        tuned = _BY_TASK[cls.algorithm].get(checks.choice("task", task, TASKS), {})
+        if cls(**changes).policy == "mlp":  # The others would be far too bold for it.
+            tuned = {name: value for name, value in tuned.items() if name in _FOR_ANY_NETWORK}
+        return cls(**tuned | changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,6 +110,15 @@ class DQNSettings(Settings):
 
 
 ALGORITHMS: dict[str, type[Settings]] = {"ppo": PPOSettings, "dqn": DQNSettings}
+
+_FOR_ANY_NETWORK = (
+    "steps",
+    "validate_every",
+    "average_steps",
+    "gamma",
+    "objective",
+    "reward_scale",
+)
 
 # Where a task's hyperparameters differ from the defaults. All were chosen on validation drops.
 _PPO: dict[str, Any] = {
@@ -157,7 +169,17 @@ _BY_TASK: dict[str, dict[str, dict[str, Any]]] = {
         "crowded": _DQN | {"steps": 200_000, "validate_every": 51_200, "gamma": 0.3},
         "walking": _DQN | {"steps": 500_000},
         "sounding": _DQN
-        | {"steps": 1_600_000, "gamma": 0.9, "final_epsilon": 0.03, "buffer_size": 300_000},
+        | {
+            "steps": 3_000_000,
+            "width": 48,
+            "gamma": 0.8,
+            "reward_offset": 1.0,
+            "reward_scale": 2.0,
+            "final_epsilon": 0.03,
+            "buffer_size": 300_000,
+            "average_steps": 300_000,
+            "validate_every": 204_800,
+        },
         "xr": _DQN | {"steps": 600_000, "gamma": 0.7, "reward_scale": 0.5, "objective": "env"},
     },
 }

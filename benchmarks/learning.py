@@ -28,10 +28,10 @@ ROOT = Path(__file__).parents[1]
 PAGE, CURVES = ROOT / "docs/agents.md", ROOT / "docs/figures/learning.png"
 GREEDY_LAYERS = {"user_selection": "greedy", "power": "mcs", "priority": "whole-drop"}
 
-# The shipped PPO of the two first tasks has these hyperparameters, and so has the stock network.
+# The shipped PPO of the first two tasks has the plain defaults of PPOSettings.
 _PLAIN = "--rollout-steps 100 --epochs 4 --learning-rate 3e-3 --gae-lambda 0.5 --exploration 0"
 _FIRST = f"{_PLAIN} --width 32 --layers 2 --gamma 0.5 --reward-scale 3 --average-steps 0"
-_STOCK = f"ppo --policy mlp {_PLAIN} --steps 1000000 --validate-every 102400"
+_STOCK = "ppo --policy mlp --steps 1000000 --validate-every 102400"
 _ON_GREEDY = " ".join(
     f"--{name.replace('_', '-')} {value}" for name, value in GREEDY_LAYERS.items()
 )
