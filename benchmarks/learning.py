@@ -44,7 +44,8 @@ RUNS = {  # task/name/seed: the arguments of train.py, beside --task and --seed
     },
     **{f"{task}/pretrained-dqn/0": "dqn --steps 500000" for task in ("paper", "no-precoder")},
     **{f"{task}/pretrained-ppo/0": "ppo" for task in ("sounding", "xr", "walking", "crowded")},
-    **{f"{task}/pretrained-dqn/0": "dqn" for task in ("xr", "walking", "crowded")},
+    **{f"{task}/pretrained-dqn/0": "dqn" for task in ("xr", "walking")},
+    "crowded/dqn/0": "dqn",
     "paper/greedy-layers/0": f"dqn {_ON_GREEDY} --steps 200000 --gamma 0.3 --average-steps 50000",
     **{f"sounding/ppo/{seed}": "ppo" for seed in (1, 2)},
     **{f"{task}/ppo/0": "ppo" for task in ("paper", "no-precoder")},
@@ -55,6 +56,7 @@ RUNS = {  # task/name/seed: the arguments of train.py, beside --task and --seed
 LABELS = {
     "pretrained-dqn": "`pretrained-dqn`",
     "pretrained-ppo": "`pretrained-ppo`",
+    "dqn": "DQN",
     "ppo": "PPO",
     "myopic": "PPO with γ = 0",
     "stock": "PPO, stock network",
@@ -228,7 +230,7 @@ def draw_curves(options: Options) -> Figure:
     figure.supxlabel("Training steps (thousands)", size=10)
     figure.supylabel("Validation score over the heuristic's", size=10)
     labels = [LABELS[name].replace("`", "") for name in lines]
-    figure.legend(lines.values(), labels, loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(lines.values(), labels, loc="outside upper center", ncols=6, frameon=False)
     return figure
 
 

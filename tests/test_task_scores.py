@@ -44,7 +44,10 @@ def test_evaluate_equals_a_loop_by_hand(task):
         assert result.policies[name].score_per_drop.tolist() == list(scores)
     for name in agents.PRETRAINED:
         agent = agents.load(name, result.config)
-        assert agent.origin[0].config == TASKS[task]
+        assert (
+            agent.origin[0].config
+            == TASKS["paper" if (name[-3:], task) == ("dqn", "crowded") else task]
+        )
         by_hand = [loop(agent, task, seed, agent.discrete)[0] for seed in range(2)]
         assert result.policies[name].score_per_drop.tolist() == by_hand
         ratio = result.summaries[name].ratio_to_heuristic.value
