@@ -38,7 +38,8 @@ class Entry(NamedTuple):
     @property
     def ratio(self) -> Estimate | None:
         """Its score over the heuristic's."""
-        return self.result and self.result.summaries[self.policy].ratio_to_heuristic
+        found = self.result
+        return None if found is None else found.summaries[self.policy].ratio_to_heuristic
 
     def cells(self) -> list[str]:
         """Return its row of the table."""
@@ -167,7 +168,7 @@ class Board:
         }
         writer.writerow(["task", "policy", *figures, "left_out", *about, "format_version"])
         for task, policy, result, reason in self.entries:
-            found = [None] * len(figures)
+            found: list[Any] = [None] * len(figures)
             if result is not None:
                 service, scores = result.services[policy], result.policies[policy]
                 ratio = result.summaries[policy].ratio_to_heuristic
