@@ -20,7 +20,7 @@ _PEAKS = {
     "Optimised over equal power, no precoder, largest": 8,
     "Optimised over equal power, ZF, largest": 8,
     "No ConB over ConB, U = 8, largest": 2,
-    "No ConB over ConB, U = 10, largest": 3,
+    "No ConB over ConB, U = 10, largest": 2,
     "No ConB over ConB, U = 16, largest": 2,
     "Heuristic over offline, ZF, smallest": 12,
     "Heuristic over offline, no precoder, smallest": 8,
