@@ -63,6 +63,7 @@ class Settings:
         tuned = _BY_TASK[cls.algorithm].get(checks.choice("task", task, TASKS), {})
         if cls(**changes).policy == "mlp":  # The others would be far too bold for it.
             tuned = {name: value for name, value in tuned.items() if name in _FOR_ANY_NETWORK}
+            tuned |= {} if cls.discrete else {"learning_rate": 5e-4}
         return cls(**tuned | changes)
 
 

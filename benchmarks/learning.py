@@ -50,7 +50,8 @@ RUNS = {  # task/name/seed: the arguments of train.py, beside --task and --seed
     **{f"sounding/ppo/{seed}": "ppo" for seed in (1, 2)},
     **{f"{task}/ppo/0": "ppo" for task in ("paper", "no-precoder")},
     **{f"{task}/myopic/0": "ppo --gamma 0" for task in ("paper", "sounding", "xr")},
-    **{f"{task}/stock/0": _STOCK for task in ("paper", "sounding", "xr")},
+    **{f"{task}/stock/0": _STOCK for task in ("paper", "xr")},
+    "sounding/stock/0": f"{_STOCK} --learning-rate 3e-3",
     "sounding/recurrent/0": None,
 }
 LABELS = {
@@ -149,10 +150,8 @@ def rules_table(options: Options) -> list[list[str]]:
     for task, rule in (
         ("paper", "best-beams"),
         ("no-precoder", "best-beams"),
-        ("crowded", "heuristic"),
-        ("walking", "heuristic"),
+        ("walking", "sticky"),
         ("sounding", "sticky"),
-        ("xr", "heuristic"),
     ):
         ratios = (ratio(options, name, task, rule) for name in PRETRAINED)
         rows.append([f"`{task}`", f"`{rule}`", *ratios])

@@ -165,7 +165,7 @@ def test_an_agent_of_the_ideal_cell_reads_the_first_eight_columns(policy, tmp_pa
 def test_the_stock_network_gets_a_tasks_horizon_but_not_its_step_size():
     graph, stock = (agents.PPOSettings.for_task("xr", policy=name) for name in ("graph", "MLP"))
     assert stock.gamma == graph.gamma
-    assert stock.learning_rate == agents.PPOSettings().learning_rate < graph.learning_rate
+    assert stock.learning_rate < 0.1 * graph.learning_rate
 
 
 def test_a_cell_that_no_shipped_agent_suits_is_named():
