@@ -224,7 +224,7 @@ def draw_curves(options: Options) -> Figure:
                 colour, best = f"C{list(LABELS).index(name)}", max(best, ratios.max())
                 (lines[name],) = axes.plot(steps, ratios, ".-", color=colour, lw=1, ms=4)
         axes.axhline(1, color="black", linewidth=0.8)
-        axes.set(title=task, xlim=(0, None), ylim=(1 - 0.5 * (best - 1), 1 + 1.1 * (best - 1)))
+        axes.set(title=task, xlim=(0, None), ylim=(1 - 0.7 * (best - 1), 1 + 1.1 * (best - 1)))
         axes.grid(alpha=0.3)
     figure.supxlabel("Training steps (thousands)", size=10)
     figure.supylabel("Validation score over the heuristic's", size=10)
