@@ -46,7 +46,10 @@ RUNS = {  # task/name/seed: the arguments of train.py, beside --task and --seed
     **{f"{task}/pretrained-ppo/0": "ppo" for task in ("sounding", "xr", "walking", "crowded")},
     **{f"{task}/pretrained-dqn/0": "dqn" for task in ("xr", "walking")},
     "crowded/dqn/0": "dqn",
-    "paper/greedy-layers/0": f"dqn {_ON_GREEDY} --steps 200000 --gamma 0.3 --average-steps 50000",
+    "paper/greedy-layers/0": (
+        f"dqn {_ON_GREEDY} --steps 700000 --validate-every 102400 --batch-size 128 "
+        "--reward-offset 1.1 --reward-scale 8 --average-steps 150000 --final-epsilon 0.2"
+    ),
     **{f"sounding/ppo/{seed}": "ppo" for seed in (1, 2)},
     **{f"{task}/ppo/0": "ppo" for task in ("paper", "no-precoder")},
     **{f"{task}/myopic/0": "ppo --gamma 0" for task in ("paper", "sounding", "xr")},
