@@ -107,7 +107,9 @@ def test_every_baseline_scores_the_same_after_a_round_trip():
     full, alignment = export(config, n_drops=2)
     options = {"alignment": alignment, "shares": (0, 0, 1), "config": config}
     channels = import_channels(full, layout="plain", scale="snr", **options)
-    names = [name for name in baselines.NAMES if name not in ("m-lwdf", "max-weight")]
+    # Two need traffic, and two read the long-term gains, which an import can only estimate.
+    others = ("m-lwdf", "max-weight", "sticky", "predictive")
+    names = [name for name in baselines.NAMES if name not in others]
     built_in = evaluate(names, config, drops=2)
     imported = evaluate(names, channels=channels)
     for name in names:
