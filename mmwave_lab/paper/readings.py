@@ -34,9 +34,14 @@ def _spreads(factor: float) -> Reading:
 
 
 def _thresholds(shift_db: float) -> Reading:
-    return Reading(
-        {"mcs_thresholds_db": [round(t + shift_db, 6) for t in Config.mcs_thresholds_db]}
-    )
+    """The smooth curves move too, or optimised power would aim at the old table."""
+    fields: dict[str, Any] = {
+        "mcs_thresholds_db": [round(level + shift_db, 6) for level in Config.mcs_thresholds_db]
+    }
+    for name in ("tight_curve", "upper_curve"):
+        a, b = getattr(Config, name)
+        fields[name] = a, round(b * 10 ** (shift_db / 10), 6)
+    return Reading(fields)
 
 
 CHANGES = {

@@ -104,7 +104,7 @@ def draw_sensitivity(rows: list[Row]) -> Figure:
         axes.imshow(percent, cmap="RdBu_r", norm=Normalize(-30, 30), aspect="auto")
         for (i, j), value in np.ndenumerate(percent):
             sure = table[i][j].low > 1 or table[i][j].high < 1
-            ink = "white" if abs(value) > 19 else "black" if sure else "0.55"
+            ink = "white" if abs(value) > 19 else "black" if sure else "0.3"
             text = "-" if np.isnan(value) else f"{value:+.0f}%" if abs(value) >= 0.5 else "0"
             axes.text(
                 j, i, text, ha="center", va="center", color=ink, weight="bold" if sure else None
