@@ -206,3 +206,15 @@ def test_a_scheduler_with_its_own_mcs_meets_the_truth():
         > 0.25
         > result.services["heuristic"].failure_rate
     )
+
+
+@pytest.mark.parametrize("task", ["paper", "xr"])
+def test_a_model_of_another_task_is_refused_with_its_likely_task(task):
+    class Model:
+        observation_space = gym.make(env_id("sounding")).observation_space
+
+        def predict(self, observation):
+            return by_coefficient(observation)
+
+    with pytest.raises(ValueError, match="such as --task walking or sounding"):
+        evaluate(Model(), drops=1, task=task)

@@ -12,6 +12,7 @@ from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.envs.actions import list_beam_sets
 from mmwave_gym.envs.observation import Layout, observation_space
+from mmwave_gym.tasks import TASKS
 from mmwave_lab.evaluation import calls
 from mmwave_lab.evaluation.stock_models import StockModel
 
@@ -136,13 +137,15 @@ def _for_torch(policy: Any) -> tuple[str, ...]:
 def _why_other_shape(shape: Any, config: Config) -> str:
     if isinstance(shape, tuple) and len(shape) == 1:
         n_slots, wide = Layout.of_size(shape[0]) or Layout.of(config)
+        tasks = [name for name, own in TASKS.items() if Layout.of(own).size == shape[0]]
+        hint = f", such as --task {' or '.join(tasks)}" * bool(tasks)
         if wide == config.is_ideal:
             which = "with late reports, margins or traffic" if wide else "that was ideal"
-            return f"It seems to be trained on a cell {which}. Pass its task or its cell."
+            return f"It seems to be trained on a cell {which}. Pass that cell{hint}."
         if n_slots != config.n_slots:
             return (
                 f"Its cell had {n_slots} beam slots, as with n_ues={n_slots}, and this one has "
-                f"{config.n_slots}. Pass the cell that it was trained on."
+                f"{config.n_slots}. Pass the cell that it was trained on{hint}."
             )
     return (
         "Pass the cell that it was trained on. If a wrapper changed its observations, pass a "
