@@ -81,9 +81,8 @@ def trained_config(folder: Folder) -> Config:
 def shipped_folder(name: str, task: str) -> Path:
     """Return the run folder, inside the package, of one of `PRETRAINED` for a task."""
     if (name, task) == ("pretrained-dqn", "crowded"):
-        task = (
-            "paper"  # On validation drops, that one beats every DQN that we trained on this task.
-        )
+        # On validation drops, that one beats every DQN that we trained on this task.
+        task = "paper"
     ending = {"paper": "zf", "no-precoder": "none"}.get(task, task)
     return Path(__file__).parent / "shipped" / f"{name.removeprefix('pretrained-')}_{ending}"
 

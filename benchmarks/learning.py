@@ -23,6 +23,7 @@ from mmwave_gym.tasks import nearest_task
 from mmwave_lab import Result, evaluate
 from mmwave_lab.results.plots import save_figure
 from mmwave_lab.results.statistics import estimate
+from mmwave_lab.results.tables import markdown_table
 
 ROOT = Path(__file__).parents[1]
 PAGE, CURVES = ROOT / "docs/agents.md", ROOT / "docs/figures/learning.png"
@@ -264,7 +265,7 @@ def main(options: Options) -> None:
         transfer_table,
     ):
         head, *body = table(options)
-        text = "".join(f"| {' | '.join(row)} |\n" for row in (head, ["---"] * len(head), *body))
+        text = markdown_table(head, body)
         print(text)
         page = re.sub(rf"(<!-- {table.__name__} -->\n\n)(\|.*\n)*", rf"\g<1>{text}", page)
     write_text(PAGE, page)

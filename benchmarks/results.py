@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mmwave_gym.files import write_text
 from mmwave_lab.cli import main
+from mmwave_lab.results.tables import markdown_table
 
 ROOT = Path(__file__).parents[1]
 OUT = ROOT / "results/ours"
@@ -17,10 +18,8 @@ SCHEDULERS = ("greedy", "predictive")
 
 def headline(tasks):
     """Return a row for each task: the agents, beside the best rule and the best scheduler."""
-    rows = [
-        ["Task", "Heuristic's score", "Best beam rule", "PPO", "DQN", "Best scheduler"],
-        ["---"] * 6,
-    ]
+    headers = ["Task", "Heuristic's score", "Best beam rule", "PPO", "DQN", "Best scheduler"]
+    rows = []
     for task, found in tasks.items():
         ratios = {name: each["ratio_to_heuristic"] for name, each in found["policies"].items()}
         rule, scheduler = (
@@ -40,7 +39,7 @@ def headline(tasks):
                 f"{ratios[scheduler]:.3f} `{scheduler}`",
             ]
         )
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return markdown_table(headers, rows)
 
 
 def fill(page, text):

@@ -1,6 +1,5 @@
 """`mmwave-gym benchmark`."""
 
-import io
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,6 +55,7 @@ def main(argv: list[str]) -> None:
 
     from mmwave_lab.evaluation.benchmark import forget_own_rows, run_benchmark
     from mmwave_lab.results.board_plot import draw_board
+    from mmwave_lab.results.plots import save_figure
     from mmwave_lab.results.tables import printable
 
     console = Console(stderr=True)
@@ -81,8 +81,6 @@ def main(argv: list[str]) -> None:
         texts = board.as_json(), board.as_csv(), board.as_markdown(), board.as_latex()
         for kind, text in zip(_KINDS, texts, strict=False):
             files.write_text(targets[kind], text)
-        draw_board(board, options.policies).savefig(picture := io.BytesIO(), format="png", dpi=100)
-        with files.atomic_write(targets["png"]) as file:
-            file.write(picture.getvalue())
+        save_figure(draw_board(board, options.policies), targets["png"], dpi=100)
         forget_own_rows(out / "rows")
     print(board.as_text(), f"\nSaved benchmark.{', .'.join(_KINDS)} in {options.out}", sep="\n")

@@ -45,12 +45,10 @@ class Cell:
         A task takes the place of `base`.
         """
         if self.task is not None:
-            from mmwave_gym.envs.options import task_on
-            from mmwave_gym.radio.channel_set import open_channels
+            from mmwave_gym.envs.options import resolve_options
 
-            opened = None if self.channels_path is None else open_channels(self.channels_path)
-            fields = task_on(self.task, opened) | self.fields
-            return (Config(**fields) if opened is None else opened.config(**fields)), opened
+            split = None if self.channels_path is None else "all"
+            return resolve_options(None, self.channels_path, split, self.fields, self.task)
         if self.channels_path is None:
             return (base or Config()).replace(**self.fields), None
         from mmwave_gym.radio.channel_set import FREE_FIELDS, open_channels

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from mmwave_lab.paper.readings import READINGS, Reading
 from mmwave_lab.paper.studies import STUDIES, Curve, Point, over_chains, over_ues, with_codebooks
 from mmwave_lab.results.statistics import Estimate, Floats, estimate
+from mmwave_lab.results.tables import markdown_table
 
 GM, MILLISECONDS = range(2)
 Measured = Mapping[Point, Floats]
@@ -115,11 +116,10 @@ def place_of(claim: Claim, point: Point) -> str:
 
 def claims_table(studies: list[str], by_reading: Mapping[str, Measured]) -> str:
     """Return a Markdown table of the claims of some studies, under one reading or several."""
-    rows = [["Ratio of mean GM", "Paper"]]
+    headers, rows = ["Ratio of mean GM", "Paper"], []
     for name in by_reading:
         whose = "Ours" if len(by_reading) == 1 else name.capitalize()
-        rows[0] += [f"{whose} [95% interval]", "At", "Drops", "Paper's value is"]
-    rows.append(["---"] * len(rows[0]))
+        headers += [f"{whose} [95% interval]", "At", "Drops", "Paper's value is"]
     for claim in (claim for claim in CLAIMS if claim.study in studies):
         rows.append([claim.text, "no figure" if claim.paper is None else f"{claim.paper:.3f}"])
         for name, measured in by_reading.items():
@@ -129,4 +129,4 @@ def claims_table(studies: list[str], by_reading: Mapping[str, Measured]) -> str:
                 inside = "lower" if claim.paper < ratio.low else "inside"
                 verdict = "higher" if claim.paper > ratio.high else inside
             rows[-1] += [f"{ratio:.3f}", place_of(claim, point), str(n_drops), verdict]
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return markdown_table(headers, rows)

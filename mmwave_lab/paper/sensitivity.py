@@ -13,6 +13,7 @@ from mmwave_lab.paper.claims import CLAIMS, GM, Claim, Measured, place_of
 from mmwave_lab.paper.readings import CHANGES, READINGS, Reading
 from mmwave_lab.paper.studies import STUDIES, Point
 from mmwave_lab.results.statistics import Estimate, change_of_ratio
+from mmwave_lab.results.tables import markdown_table
 
 # The paper seldom says where a ratio peaks. These are the places where it does in our default
 # reading, and the other claims peak at the end of their sweep.
@@ -82,13 +83,13 @@ def _label(row: Row) -> str:
 
 def sensitivity_table(rows: list[Row]) -> str:
     """Return the factors and their intervals as a Markdown table."""
-    lines = [["Claim", "Default", "Paper over default", *CHANGES], ["---"] * (3 + len(CHANGES))]
+    lines = []
     for row in rows:
         gap = (row.claim.paper or np.nan) / row.default
         lines.append(
             [_label(row), f"{row.default:.3f}", f"{gap:.3f}", *(f"{m:.3f}" for m in row.moves)]
         )
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    return markdown_table(["Claim", "Default", "Paper over default", *CHANGES], lines)
 
 
 def draw_sensitivity(rows: list[Row]) -> Figure:

@@ -11,7 +11,7 @@ import mmwave_gym
 from mmwave_gym.tasks import TASKS, env_id
 from mmwave_lab.results.result import FORMAT_VERSION, Result, spreadsheet_text, without_nan
 from mmwave_lab.results.statistics import Estimate
-from mmwave_lab.results.tables import printable, shown_name, table_text
+from mmwave_lab.results.tables import markdown_table, printable, shown_name, table_text
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
@@ -108,8 +108,7 @@ class Board:
         def escaped(text: str) -> str:
             return re.sub(r"([\\`*_<>|&$~!#]|\](?=[(\[]))", r"\\\1", text)
 
-        rows = [_HEADERS, ["---"] * 4, *([*map(escaped, entry.cells())] for entry in self.entries)]
-        table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+        table = markdown_table(_HEADERS, [[*map(escaped, e.cells())] for e in self.entries])
         return f"{self.origin}\n{self.legend}\n\n{table}"
 
     def as_latex(self) -> str:

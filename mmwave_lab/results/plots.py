@@ -20,11 +20,11 @@ def picture_format(path: Path) -> str:
     return checks.choice(f"The ending of {path.name}", path.suffix[1:], FORMATS)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path, dpi: int = 110) -> None:
     """Write a figure atomically."""
     kind = picture_format(path)
     with files.atomic_write(path) as file:
-        figure.savefig(file, format=kind, dpi=110)
+        figure.savefig(file, format=kind, dpi=dpi)
 
 
 def shortened(name: str, most: int) -> str:

@@ -48,6 +48,11 @@ def table_text(headers: list[str], rows: list[list[str]], n_texts: int = 1) -> s
     return "\n".join(line.rstrip().replace("─", "-") for line in text.getvalue().splitlines())
 
 
+def markdown_table(headers: list[str], rows: list[list[str]]) -> str:
+    """Lay out a Markdown table. Its cells must be escaped already."""
+    return "".join(f"| {' | '.join(row)} |\n" for row in (headers, ["---"] * len(headers), *rows))
+
+
 def as_text(result: Comparison) -> str:
     """Return the cell, the table and its notes."""
     rows = [_row(result, name) for name in result.policies]
