@@ -40,7 +40,6 @@ def play(n_drops, boost=0, **fields):
 
 
 NO_MARGIN = {"margin_db": 0, "margin_step_db": 0}
-LITERAL = {"task": "crowded", "fading": "delays", "divide_by_paths": True, "line_of_sight": True}
 
 
 @pytest.mark.parametrize(
@@ -55,13 +54,11 @@ LITERAL = {"task": "crowded", "fading": "delays", "divide_by_paths": True, "line
         ({"task": "xr", "priority": "m-lwdf"}, 0.763, 0.007),
         ({"task": "xr", "priority": "proportional-fair"}, 0.748, 0.007),
         ({"task": "xr", "priority": "max-weight"}, 0.743, 0.007),
-        ({"fading": "delays"}, 67.5, 1.2),
-        (LITERAL, 36.7, 0.9),
     ],
     ids=str,
 )
 def test_the_heuristic_scores_as_in_an_independent_implementation(fields, mean, error):
-    run = play(40 if fields is LITERAL else 150, **fields)
+    run = play(150, **fields)
     scores = run.on_time[-1].sum(1) / run.due[-1].sum(1) if mean < 1 else run.gm_mbps[-1]
     assert abs(scores.mean() - mean) < 3 * np.hypot(error, stats.sem(scores))
 

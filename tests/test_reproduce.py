@@ -6,11 +6,13 @@ import shutil
 import numpy as np
 import pytest
 from helpers import DATA
+from scipy import stats
 
 from mmwave_gym import Config
 from mmwave_gym.cell.cells import Cell
 from mmwave_lab import evaluate
 from mmwave_lab.cli import main
+from mmwave_lab.evaluation.players import BaselinePlayer, World
 from mmwave_lab.paper import sensitivity
 from mmwave_lab.paper.claims import CLAIMS, Claim, judge
 from mmwave_lab.paper.readings import CHANGES, READINGS
@@ -18,6 +20,7 @@ from mmwave_lab.paper.store import cell_of, folder_of, measure
 from mmwave_lab.paper.studies import STUDIES, Point
 
 TINY = ["--n-blocks", "12", "--n-rbls", "4", "--jobs", "1"]
+CROWDED_LITERAL = READINGS["literal"].fields | {"n_ues": 30, "n_rf_chains": 8}
 
 
 def test_every_claim_rests_on_points_of_its_study():
@@ -61,6 +64,22 @@ def test_the_literal_reading_changes_the_cell_and_the_water_filling(tmp_path):
     row = (tmp_path / "claims-water-filling-both.md").read_text().splitlines()[-1].split(" | ")
     assert row[6] == f"{ratio:.3f}" != row[2]
     assert (tmp_path / "water-filling-literal.png").is_file()
+
+
+@pytest.mark.parametrize(
+    ("fields", "expected"),
+    [
+        ({"fading": "delays"}, [(67.5, 1.2), (41.2, 0.9)]),
+        (CROWDED_LITERAL, [(36.7, 0.9), (15.5, 0.5)]),
+        (CROWDED_LITERAL | {"precoder": "none"}, [(24.7, 0.5), (13.1, 0.3)]),
+    ],
+    ids=["delays", "literal", "literal-no-precoder"],
+)
+def test_the_readings_score_as_in_an_independent_implementation(fields, expected):
+    world = World(Config(**fields))
+    for name, (mean, error) in zip(("heuristic", "round-robin"), expected, strict=True):
+        gms = [drop.gm for drop in BaselinePlayer(name).play(world, range(60))]
+        assert abs(np.mean(gms) - mean) < 3 * np.hypot(error, stats.sem(gms))
 
 
 def test_sensitivity_gives_the_factor_by_which_a_change_moves_a_ratio():
