@@ -24,7 +24,6 @@ _PEAKS = {
     "No ConB over ConB, U = 10, largest": 2,
     "No ConB over ConB, U = 16, largest": 2,
     "Heuristic over offline, ZF, smallest": 12,
-    "Heuristic over offline, no precoder, smallest": 8,
 }
 
 
