@@ -82,6 +82,25 @@ def test_the_readings_score_as_in_an_independent_implementation(fields, expected
         assert abs(np.mean(gms) - mean) < 3 * np.hypot(error, stats.sem(gms))
 
 
+def test_sensitivity_compares_points_at_the_same_place():
+    claims = sensitivity.claims_at_their_points()
+    apart = [
+        claim.text
+        for claim in claims
+        for above, below in claim.pairs
+        if (above.n_ues, above.n_rf_chains) != (below.n_ues, below.n_rf_chains)
+    ]
+    assert len(claims) == 19 and apart == ["K = 6 over K = 10"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("change", CHANGES)
+def test_no_change_leaves_a_field_of_a_study_idle(change):
+    base = CHANGES[change].cell(Config())
+    for claim in sensitivity.claims_at_their_points():
+        assert cell_of(claim.above[0], base).require_coverage == base.require_coverage
+
+
 def test_sensitivity_gives_the_factor_by_which_a_change_moves_a_ratio():
     def measure(drops, config):
         boost = {"offline-no-conb": 1.5 if config.line_of_sight else 1.2, "offline-unweighted": 0.8}

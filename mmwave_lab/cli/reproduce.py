@@ -18,7 +18,7 @@ from mmwave_lab.paper.studies import STUDIES, Point
 # Offline drops, online drops and mega blocks.
 _PAPER, _QUICK = (50, 200, 100), (6, 30, 30)
 _HELP = f"Any of {', '.join(STUDIES)}. By default, all. Or sensitivity."
-_FEW = 8  # drops for the sensitivity study's slowest points
+_FEW = 8  # drops for two beam pairs in the sensitivity study: they cost more than all the rest
 
 
 @dataclass(frozen=True)
@@ -102,12 +102,10 @@ def main(argv: list[str]) -> None:
 
 
 def _fewer(n_offline: int, n_online: int, point: Point) -> int:
-    """Return a point's drops in the sensitivity study, where the slowest get only a few."""
+    """Return a point's drops in the sensitivity study, where the slowest gets only a few."""
     if not point.offline:
         return n_online
-    large = point.n_rf_chains >= 8 and point.n_ues >= 10
-    slow = large and (point.beam_pairs > 1 or point.precoder == "none" or point.n_ues > 10)
-    return min(n_offline, _FEW) if slow else n_offline
+    return min(n_offline, _FEW) if point.beam_pairs > 1 else n_offline
 
 
 def _png(figure: Any) -> bytes:

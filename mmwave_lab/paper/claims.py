@@ -24,6 +24,11 @@ class Claim(NamedTuple):
     smallest: bool = False
     measure: int = GM
 
+    @property
+    def pairs(self) -> list[tuple[Point, Point]]:
+        """The points that it divides. An offline curve can end before the other does."""
+        return list(zip(self.above, self.below, strict=False))
+
     def under(self, reading: Reading) -> "Claim":
         """Return the claim as a reading takes it."""
         above, below = (tuple(map(reading.point, curve)) for curve in (self.above, self.below))
@@ -103,7 +108,7 @@ def judge(claim: Claim, measured: Measured) -> tuple[Estimate, int, Point]:
     """Return our ratio, the number of drops behind it, and the point where it is taken."""
     candidates = [
         (*paired_ratio(measured, above, below, claim.measure), above)
-        for above, below in zip(claim.above, claim.below, strict=False)
+        for above, below in claim.pairs
     ]
     return (min if claim.smallest else max)(candidates, key=lambda each: each[0].value)
 

@@ -40,9 +40,10 @@ def claims_at_their_points() -> list[Claim]:
     """Return the claims that give a ratio of GMs, each cut to one pair of points."""
     found = []
     for claim in (each for each in CLAIMS if each.paper is not None and each.measure == GM):
-        places = [getattr(point, STUDIES[claim.study].axis) for point in claim.above]
-        place = places.index(_PEAKS[claim.text]) if claim.text in _PEAKS else -1
-        found.append(claim._replace(above=(claim.above[place],), below=(claim.below[place],)))
+        axis = STUDIES[claim.study].axis
+        pairs = {getattr(above, axis): (above, below) for above, below in claim.pairs}
+        above, below = pairs[_PEAKS.get(claim.text, max(pairs))]
+        found.append(claim._replace(above=(above,), below=(below,)))
     return found
 
 
@@ -56,7 +57,7 @@ def run_sensitivity(
     counts = [min(n_drops(*claim.above), n_drops(*claim.below)) for claim in claims]
 
     def gms(reading: Reading) -> list[np.ndarray]:
-        pairs = [(*each.above, *each.below) for each in (claim.under(reading) for claim in claims)]
+        pairs = [claim.under(reading).pairs[0] for claim in claims]
         drops: dict[Point, int] = {}
         for pair, count in zip(pairs, counts, strict=True):
             drops |= {point: max(count, drops.get(point, 0)) for point in pair}
@@ -103,7 +104,7 @@ def draw_sensitivity(rows: list[Row]) -> Figure:
         percent = 100 * (np.array(table)[..., 0] - 1)
         axes.imshow(percent, cmap="RdBu_r", norm=Normalize(-30, 30), aspect="auto")
         for (i, j), value in np.ndenumerate(percent):
-            sure = table[i][j].low > 1 or table[i][j].high < 1
+            sure = axes is grid and (table[i][j].low > 1 or table[i][j].high < 1)
             ink = "white" if abs(value) > 19 else "black" if sure else "0.3"
             text = "-" if np.isnan(value) else f"{value:+.0f}%" if abs(value) >= 0.5 else "0"
             axes.text(
@@ -121,4 +122,4 @@ def draw_sensitivity(rows: list[Row]) -> Figure:
 
 
 def _wrapped(name: str) -> str:
-    return textwrap.fill(name, 11, break_long_words=False)
+    return textwrap.fill(name, 9, break_long_words=False)

@@ -21,6 +21,8 @@ FORMAT_VERSION = 2
 
 def cell_of(point: Point, base: Config) -> Config:
     """Return the whole configuration of a point."""
+    if not base.require_coverage:  # Nobody is drawn again, so all codebooks have the same UEs.
+        point = point._replace(coverage_bs_beams=0, coverage_ue_beams=0)
     return base.replace(**{name: getattr(point, name) for name in Point._fields[1:]})
 
 
