@@ -15,8 +15,8 @@ from mmwave_lab.paper.studies import STUDIES, Point
 from mmwave_lab.results.statistics import Estimate, change_of_ratio
 from mmwave_lab.results.tables import markdown_table
 
-# The paper seldom says where a ratio peaks. These are the places where it does in our default
-# reading, and the other claims peak at the end of their sweep.
+# The paper seldom says where a ratio peaks. These are the places where it does on 30 drops of our
+# default reading. The other claims peak at the end of their sweep, or are flat there.
 _PEAKS = {
     "Optimised over equal power, no precoder, largest": 8,
     "Optimised over equal power, ZF, largest": 8,
