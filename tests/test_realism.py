@@ -54,6 +54,7 @@ NO_MARGIN = {"margin_db": 0, "margin_step_db": 0}
         ({"task": "xr", "priority": "m-lwdf"}, 0.763, 0.007),
         ({"task": "xr", "priority": "proportional-fair"}, 0.748, 0.007),
         ({"task": "xr", "priority": "max-weight"}, 0.743, 0.007),
+        ({"fading": "delays"}, 67.5, 1.2),
     ],
     ids=str,
 )
