@@ -63,7 +63,7 @@ class Settings:
         tuned = _BY_TASK[cls.algorithm].get(checks.choice("task", task, TASKS), {})
         if cls(**changes).policy == "mlp":  # The others would be far too bold for it.
             tuned = {name: value for name, value in tuned.items() if name in _FOR_ANY_NETWORK}
-            tuned |= {} if cls.discrete else {"learning_rate": 5e-4}
+            tuned |= _FOR_STOCK_NETWORK[cls.algorithm]
         return cls(**tuned | changes)
 
 
@@ -112,6 +112,7 @@ class DQNSettings(Settings):
 
 ALGORITHMS: dict[str, type[Settings]] = {"ppo": PPOSettings, "dqn": DQNSettings}
 
+_FOR_STOCK_NETWORK: dict[str, dict[str, Any]] = {"ppo": {"learning_rate": 5e-4}, "dqn": {}}
 _FOR_ANY_NETWORK = (
     "steps",
     "validate_every",
