@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from agents.runs import PRETRAINED, trained_config
 from agents.settings import DQNSettings, PPOSettings
 from mmwave_gym import lazy
-from mmwave_gym.checks import InputError
+from mmwave_gym.checks import MissingExtraError
 
 if TYPE_CHECKING:
     from agents.agent import Agent, load
@@ -37,10 +37,7 @@ _NEEDS = {
 
 def _check_installed(module: str) -> None:
     if missing := [library for library in _NEEDS[module] if find_spec(library) is None]:
-        raise InputError(
-            f"Agents need {', '.join(missing)}. Install the [train] extra: "
-            "pip install '.[train]' in a clone of mmwave-gym."
-        )
+        raise MissingExtraError.of("train", f"{', '.join(missing)} cannot be found. An agent")
 
 
 __getattr__ = lazy.exports(

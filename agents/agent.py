@@ -52,11 +52,14 @@ class Agent:
         return self.act(checks.array("observation", observation, float, size=self._size)[None])[0]
 
 
-def load(name_or_folder: runs.Folder, config: Config | None = None) -> Agent:
+def load(
+    name_or_folder: runs.Folder, config: Config | None = None, *, imported: bool = False
+) -> Agent:
     """Return the best agent of a run folder, or a shipped one, to play the cell `config`.
 
     `pretrained-ppo` and `pretrained-dqn` name the shipped agents of the task nearest to the cell.
-    Without `config`, the cell is the one that the agent was trained on.
+    Without `config`, the cell is the one that the agent was trained on. `imported` says that it
+    plays imported channels, whose fading `config` does not describe.
     """
     if config is not None:
         check_config(config)
@@ -71,7 +74,7 @@ def load(name_or_folder: runs.Folder, config: Config | None = None) -> Agent:
     run = runs.Run.read(folder)
     config = config or run.config
     if shipped:
-        _warn_if_unsuited(*shipped, config)
+        _warn_if_unsuited(*shipped, config, imported)
     if config.is_ideal and not run.config.is_ideal:
         raise InputError(
             f"{folder} holds an agent that reads report ages, margins and queues, which this ideal "
@@ -92,10 +95,11 @@ def load(name_or_folder: runs.Folder, config: Config | None = None) -> Agent:
     return agent
 
 
-def _warn_if_unsuited(name: str, task: str, config: Config) -> None:
+def _warn_if_unsuited(name: str, task: str, config: Config, imported: bool) -> None:
     """Sizes and propagation carry over. What the BS knows, wants and does is another game."""
     fields = ("precoder", "priority", *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS)
-    for field in (*fields, *("fading", "speed_kmh") * bool(config.report_delay)):
+    ages = bool(config.report_delay) and not imported
+    for field in (*fields, *("fading", "speed_kmh") * ages):
         if (value := getattr(config, field)) != (trained := getattr(TASKS[task], field)):
             warnings.warn(
                 f"No shipped agent suits this cell. {name} is that of the task {task}, which has "

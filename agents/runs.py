@@ -13,11 +13,10 @@ from typing import Any
 import mmwave_gym
 from agents.settings import ALGORITHMS, Settings
 from mmwave_gym import checks, files
-from mmwave_gym.checks import InputError, InputTypeError
+from mmwave_gym.checks import FORMAT_VERSION, InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.tasks import TASKS
 
-FORMAT_VERSION = 2
 RECORD, PROGRESS = "config.json", "progress.json"
 BEST, CHECKPOINT = "best.safetensors", "checkpoint.safetensors"
 _EVENTS, _DRAFTS = "events.out.tfevents.*", f".{'[0-9a-f]' * 32}.part"
@@ -45,6 +44,11 @@ class Run:
     versions: dict[str, str] = field(default_factory=_versions)
     seen: dict[str, list[str]] | None = None  # of `channels`: its drops' fingerprints, by part
     task: str | None = None  # the one that was named, under any other fields
+
+    @property
+    def method(self) -> dict[str, Any]:
+        """Its own method: the method fields in which it differs from its task, or else `paper`."""
+        return self.config.method_beside(TASKS[self.task or "paper"])
 
     def save(self, folder: Path) -> None:
         """Write the record."""
@@ -125,7 +129,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 def check_version(path: Path, saved: Any) -> None:
     """Check the format version of the JSON that was read from `path`."""
     found = saved.get("format_version") if isinstance(saved, dict) else None
-    checks.format_version(str(path), found, FORMAT_VERSION)
+    checks.format_version(str(path), found)
 
 
 @contextmanager

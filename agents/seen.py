@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -37,11 +38,12 @@ def has_changed(run: Run, folder: Path, channels: ChannelSet) -> bool:
     return False
 
 
-def check_unseen(run: Run, folder: Path, channels: ChannelSet, seeds: range) -> None:
+def check_unseen(run: Run, folder: Path, channels: ChannelSet, seeds: Sequence[int]) -> None:
     """Refuse to test a run on drops that it saw. `seeds` number the test drops of `channels`."""
     if run.channels is None:
         return
-    tested = channels.part("test").fingerprints()[seeds.start : seeds.stop]
+    fingerprints = channels.part("test").fingerprints()
+    tested = [fingerprints[seed] for seed in seeds]
     seen = {drop for drops in (run.seen or {}).values() for drop in drops if drop}
     if count := sum(drop in seen for drop in tested):
         raise InputError(

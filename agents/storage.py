@@ -9,7 +9,7 @@ import safetensors.torch
 from torch import Tensor
 
 from agents import runs
-from mmwave_gym.checks import InputError
+from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.files import replacing
 
 
@@ -17,7 +17,7 @@ def save_tensors(path: Path, tensors: dict[str, Tensor], notes: dict[str, Any]) 
     """Write tensors and the notes on them as one file, so that a kill cannot part the two."""
     tensors = {name: tensor.detach().clone().contiguous() for name, tensor in tensors.items()}
     header = {
-        "format_version": runs.FORMAT_VERSION,
+        "format_version": FORMAT_VERSION,
         "sha256": _digest(tensors, notes),
         "notes": notes,
     }

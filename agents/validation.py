@@ -9,7 +9,7 @@ from mmwave_gym.config import Config
 from mmwave_gym.envs.observation import split_observation
 from mmwave_gym.envs.options import Channels, resolve_options
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
-from mmwave_gym.score import drop_score
+from mmwave_gym.score import drop_score, warn_if_nothing_due
 
 
 class Validation:
@@ -24,6 +24,7 @@ class Validation:
         self.heuristic_gm, self.heuristic_score = self._play(
             lambda seen: split_observation(seen).relative_coefficient
         )
+        warn_if_nothing_due(self._env.drop_counts())
         if discrete:
             self._env = MmWaveDiscreteVectorEnv(n_drops, **options)
 

@@ -47,6 +47,8 @@ def serve_best_set(rules: Rules, block: Block, beam_sets: Ints, work: Workspace)
 class Heuristic(Baseline):
     """The paper's heuristic: the L beams of highest coefficient."""
 
+    beams_only = True
+
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return the allocation of one mega block."""
         block = self.weighed(block)
@@ -89,7 +91,7 @@ class MLwdf(MaxWeight):
 class ExactKnowledge(Heuristic):
     """The heuristic on the true channels, known at once. It shows what late reports cost."""
 
-    achievable = False
+    achievable = beams_only = False
     reads_truth = True
 
     def schedule(self, block: MegaBlock) -> Allocation:

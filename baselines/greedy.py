@@ -1,6 +1,6 @@
 """Our online scheduler: greedy user selection and MCS-aware power, on well-chosen beams."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,7 +25,8 @@ _SEARCH_STEPS = 200.0  # in each RBL, for better MCS levels
 class Greedy(Baseline):
     """The paper's heuristic, with four changes.
 
-    1. A UE is weighed by what it has had in the whole drop, which is what GM rewards.
+    1. A UE is weighed by what it has had in the whole drop, which is what GM rewards. Weights
+       that the caller has put in the block stand.
     2. The next best beams by coefficient each try to replace a chosen one.
     3. The inner layers are greedy user selection and MCS-aware power.
     4. A short branch and bound then improves the levels of the selected links.
@@ -41,11 +42,16 @@ class Greedy(Baseline):
         # The paper's inner layers judge the challenges nearly as well, in a tenth of the time.
         self._judge = rules_of(config.replace(user_selection="coefficient", power="auto"))
 
+    @property
+    def method(self) -> dict[str, Any]:
+        """Its inner layers, and with full buffers its priority."""
+        return super().method | ({} if self.config.has_traffic else {"priority": "whole-drop"})
+
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return the allocation of one mega block."""
         if len(packed(block).backlog):
             return self.schedule_by_weight(self.weighed(block))
-        return self.schedule_by_weight(with_priority(block, "whole-drop", insist=True))
+        return self.schedule_by_weight(with_priority(block, "whole-drop", insist=False))
 
     def schedule_by_weight(self, block: MegaBlock) -> Allocation:
         """Return an allocation with a high Σ weight·rate: all but the first change."""

@@ -1,6 +1,6 @@
 """Our scheduler for late reports: predict the channel, and allow for the prediction's error."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,6 +22,11 @@ class Predictive(Greedy):
 
     own_layers: ClassVar = {"user_selection": "greedy", "power": "water-filling"}
     _predictor: Predictor | None = None
+
+    @property
+    def method(self) -> dict[str, Any]:
+        """Its user selection. Powers and MCS are its own, and it follows the cell's priority."""
+        return {"user_selection": "greedy"}
 
     def reset(self, seed: int | None = None) -> None:
         """Begin a drop, and forget the last one's reports."""

@@ -1,6 +1,6 @@
 """What every baseline has, and the traits by which the evaluator knows it."""
 
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Ints
@@ -16,6 +16,8 @@ class Baseline:
     """What it gives: `schedule(block)`, `throughput(block)`, or `gm_limit(cell)` for a drop."""
     achievable: ClassVar[bool] = True
     """Whether a real BS could have its score."""
+    beams_only: ClassVar[bool] = False
+    """Whether it chooses only beams, and leaves the rest to the inner layers."""
     has_lp: ClassVar[bool] = False
     """Whether it takes `solver="lp"`, which sets `use_lp`."""
     has_size_limit: ClassVar[bool] = False
@@ -34,6 +36,11 @@ class Baseline:
         self.config = config
         self.check_cell(config)
         self._rules = rules_of(config.replace(**self.own_layers))
+
+    @property
+    def method(self) -> dict[str, Any]:
+        """The method fields that it plays by, whatever the cell's are."""
+        return self.own_layers | ({"priority": self.own_priority} if self.own_priority else {})
 
     def check_cell(self, config: Config) -> None:
         """Refuse a cell on which it has no meaning."""

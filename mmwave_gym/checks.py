@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+FORMAT_VERSION = 3
+"""Of every file that we store. All hold a Config, so they move together."""
+
 
 class InputError(ValueError):
     """Something that a user passed is wrong. The command line shows it without a traceback."""
@@ -16,6 +19,17 @@ class InputError(ValueError):
 
 class InputTypeError(InputError, TypeError):
     """The same, where the type is at fault."""
+
+
+class MissingExtraError(InputError):
+    """What was asked for needs libraries that come with one of the package's extras."""
+
+    @classmethod
+    def of(cls, extra: str, who: str) -> "MissingExtraError":
+        """Return the error that says how to install `extra`, which `who` needs."""
+        return cls(
+            f"{who} needs the [{extra}] extra: pip install '.[{extra}]' in a clone of mmwave-gym."
+        )
 
 
 def suggestion(word: object, known: Collection[str], likeness: float = 0.6) -> str:
@@ -113,12 +127,12 @@ def within(name: str, values: NDArray[Any], low: float, high: float) -> None:
         )
 
 
-def format_version(what: str, found: object, newest: int) -> None:
+def format_version(what: str, found: object) -> None:
     """Check the format version of a stored file."""
     if isinstance(found, bool) or not isinstance(found, int) or found < 1:
         raise InputError(f"{what} is damaged or not ours: its format_version is {found!r}.")
-    if found > newest:
+    if found > FORMAT_VERSION:
         raise InputError(
-            f"{what} has format version {found}, and this release reads up to {newest}. "
-            "Upgrade mmwave-gym to open it."
+            f"{what} has format version {found}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade mmwave-gym to open it."
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
-from mmwave_gym.fields import checked, choice, clean, flag, integer, real
+from mmwave_gym.fields import About, Condition, Group, checked, choice, clean, flag, integer, real
 
 POWER_RULES = ("equal", "water-filling", "interference-aware", "convex", "mcs")
 PRIORITIES = ("proportional-fair", "whole-drop", "m-lwdf", "max-weight", "oldest")
@@ -44,144 +44,220 @@ def _curve(name: str, value: Any) -> tuple[float, ...]:
     return tuple(pair.tolist())
 
 
+_SIZES = Group("sizes")
+_GEOMETRY = Group("geometry")
+_PROPAGATION = Group("propagation")
+_FADING = Group("fading", since=2)
+_RULES = Group("rules", shapes_channel=False)
+_KNOWLEDGE = Group("knowledge", shapes_channel=False, since=2)
+_TRAFFIC = Group("traffic", shapes_channel=False, since=2)
+_RATES = Group("rates", shapes_channel=False)
+
+_DOPPLER = Condition("fading='doppler'", lambda cell: cell.fading == "doppler")
+_OUTER_LOOP = Condition("a margin_step_db above 0", lambda cell: cell.margin_step_db > 0)
+_PACKETS = Condition("traffic='xr' or 'ftp'", lambda cell: cell.has_traffic)
+_FRAMES = Condition("traffic='xr'", lambda cell: cell.traffic == "xr")
+_FILES = Condition("traffic='ftp'", lambda cell: cell.traffic == "ftp")
+_COVERAGE = Condition("require_coverage", lambda cell: cell.require_coverage)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Config:
     """A cell and its rules. Frozen, and validated when it is made."""
 
-    n_ues: int = integer(10, 1, 10_000)
-    """UEs in the cell (U)."""
-    n_rf_chains: int = integer(4, 1, 10_000)
-    """RF chains at the BS (K): the most beams that it can use at once."""
-    n_bs_beams: int = integer(32, 1, 1024)
-    """Beams in the BS's codebook."""
-    n_ue_beams: int = integer(4, 1, 256)
-    """Beams in a UE's codebook."""
-    beam_pairs: int = integer(1, 1, 16)
-    """Beam pairs that alignment gives each UE (M)."""
-    n_rbls: int = integer(22, 1, 10_000)
-    """Reporting blocks across the band (Q)."""
-    n_blocks: int = integer(100, 1, 10**12)
-    """Mega blocks in a drop: the steps of an episode."""
-    window: int = integer(10, 1, 10**9)
-    """Window of the fairness average, in mega blocks (W)."""
-    precoder: str = choice("zf", "none")
-    """Digital precoder: zf or none."""
-    user_selection: str = choice("coefficient", "greedy")
-    """How links are picked on the chosen beams: coefficient or greedy."""
-    power: str = choice("auto", *POWER_RULES)
-    """Power rule: auto (the paper's rule for the precoder), equal, water-filling,
-    interference-aware, convex or mcs."""
-    priority: str = choice(*PRIORITIES)
-    """A UE's weight in every decision: proportional-fair, whole-drop, or with traffic also m-lwdf,
-    max-weight or oldest."""
-    reward: str = choice("increment", "paper", "on-time")
-    """Reward: increment (of the summed log averages), paper, or with traffic also on-time."""
+    n_ues: int = _SIZES(integer(10, 1, 10_000), "UEs in the cell (U).")
+    n_rf_chains: int = _RULES(
+        integer(4, 1, 10_000), "RF chains at the BS (K): the most beams that it can use at once."
+    )
+    n_bs_beams: int = _SIZES(integer(32, 1, 1024), "Beams in the BS's codebook.")
+    n_ue_beams: int = _SIZES(integer(4, 1, 256), "Beams in a UE's codebook.")
+    beam_pairs: int = _SIZES(integer(1, 1, 16), "Beam pairs that alignment gives each UE (M).")
+    n_rbls: int = _SIZES(integer(22, 1, 10_000), "Reporting blocks across the band (Q).")
+    n_blocks: int = _RULES(
+        integer(100, 1, 10**12), "Mega blocks in a drop: the steps of an episode."
+    )
+    window: int = _RULES(
+        integer(10, 1, 10**9), "Window of the fairness average, in mega blocks (W).", owner="method"
+    )
+    precoder: str = _RULES(choice("zf", "none"), "Digital precoder: zf or none.")
+    user_selection: str = _RULES(
+        choice("coefficient", "greedy"),
+        "How links are picked on the chosen beams: coefficient or greedy.",
+        owner="method",
+    )
+    power: str = _RULES(
+        choice("auto", *POWER_RULES),
+        "Power rule: auto (the paper's rule for the precoder), equal, water-filling, "
+        "interference-aware, convex or mcs.",
+        owner="method",
+    )
+    priority: str = _RULES(
+        choice(*PRIORITIES),
+        "A UE's weight in every decision: proportional-fair, whole-drop, or with traffic also "
+        "m-lwdf, max-weight or oldest.",
+        owner="method",
+        since=2,
+    )
+    reward: str = _RULES(
+        choice("increment", "paper", "on-time"),
+        "Reward: increment (of the summed log averages), paper, or with traffic also on-time.",
+        owner="method",
+    )
 
-    fading: str = choice("phases", "delays", "doppler")
-    """What changes between mega blocks: phases (drawn anew), delays (drawn anew with the phases)
-    or doppler (phases turn as the UEs move)."""
-    speed_kmh: float = real(3.0, 0, 1000)
-    """Speed of every UE, with doppler fading."""
-    report_delay: int = integer(0, 0, 1000)
-    """Mega blocks that pass before the BS has a channel's report."""
-    report_noise: float = real(0.0, 0, 1e6)
-    """Variance of the noise on a report. The receiver's own noise is 1."""
-    sounding: str = choice("all", "in-use")
-    """Which beams are reported: all, or only those that were in-use."""
-    margin_db: float = real(0.0, *MARGIN_LIMITS_DB)
-    """By how much the BS at first takes each UE's signal to be weaker than reported."""
-    margin_step_db: float = real(0.0, 0, 1000)
-    """Step of the outer loop, which moves the margins. 0 holds them still."""
-    target_error_rate: float = real(0.1, 0, 1)
-    """The share of failed streams at which the outer loop rests."""
-    traffic: str = choice("full-buffer", "xr", "ftp")
-    """The UEs' data: full-buffer (endless), xr (video frames) or ftp (files)."""
-    load_mbps: float = real(30.0, 1e-3, 1e5)
-    """Mean traffic of each UE."""
-    frame_rate_hz: float = real(60.0, 0.01, 1e4)
-    """Frames a second, with xr traffic."""
-    file_mbit: float = real(4.0, 1e-5, 1e6)
-    """Size of a file, with ftp traffic."""
-    deadline_ms: float = real(15.0, BLOCK_MS, 1e6)
-    """How long a packet lives, counted in whole mega blocks."""
+    fading: str = _FADING(
+        choice("phases", "delays", "doppler"),
+        "What changes between mega blocks: phases (drawn anew), delays (drawn anew with the "
+        "phases) or doppler (phases turn as the UEs move).",
+    )
+    speed_kmh: float = _FADING(
+        real(3.0, 0, 1000), "Speed of every UE, with doppler fading.", needs=_DOPPLER
+    )
+    report_delay: int = _KNOWLEDGE(
+        integer(0, 0, 1000), "Mega blocks that pass before the BS has a channel's report."
+    )
+    report_noise: float = _KNOWLEDGE(
+        real(0.0, 0, 1e6), "Variance of the noise on a report. The receiver's own noise is 1."
+    )
+    sounding: str = _KNOWLEDGE(
+        choice("all", "in-use"), "Which beams are reported: all, or only those that were in-use."
+    )
+    margin_db: float = _KNOWLEDGE(
+        real(0.0, *MARGIN_LIMITS_DB),
+        "By how much the BS at first takes each UE's signal to be weaker than reported.",
+        owner="method",
+    )
+    margin_step_db: float = _KNOWLEDGE(
+        real(0.0, 0, 1000),
+        "Step of the outer loop, which moves the margins. 0 holds them still.",
+        owner="method",
+    )
+    target_error_rate: float = _KNOWLEDGE(
+        real(0.1, 0, 1),
+        "The share of failed streams at which the outer loop rests.",
+        owner="method",
+        needs=_OUTER_LOOP,
+    )
+    traffic: str = _TRAFFIC(
+        choice("full-buffer", "xr", "ftp"),
+        "The UEs' data: full-buffer (endless), xr (video frames) or ftp (files).",
+    )
+    load_mbps: float = _TRAFFIC(real(30.0, 1e-3, 1e5), "Mean traffic of each UE.", needs=_PACKETS)
+    frame_rate_hz: float = _TRAFFIC(
+        real(60.0, 0.01, 1e4), "Frames a second, with xr traffic.", needs=_FRAMES
+    )
+    file_mbit: float = _TRAFFIC(
+        real(4.0, 1e-5, 1e6), "Size of a file, with ftp traffic.", needs=_FILES
+    )
+    deadline_ms: float = _TRAFFIC(
+        real(15.0, BLOCK_MS, 1e6),
+        "How long a packet lives, counted in whole mega blocks.",
+        needs=_PACKETS,
+    )
 
-    n_bs_antennas: int = integer(128, 1, 1024)
-    """Elements of the BS's half-wavelength linear array."""
-    n_ue_antennas: int = integer(16, 1, 1024)
-    """Elements of a UE's array."""
-    min_distance_m: float = real(6.0, 0.01, 1e5)
-    """Inner radius of the ring that UEs are placed on."""
-    radius_m: float = real(75.0, 0.01, 1e5)
-    """Outer radius of that ring."""
-    bs_height_m: float = real(10.0, 0, 1e5)
-    """Height of the BS."""
-    ue_height_m: float = real(1.5, 0, 1e5)
-    """Height of a UE."""
-    tx_power_dbm: float = real(27.0, -200, 150)
-    """Transmit power over the whole band."""
-    carrier_ghz: float = real(28.0, 0.1, 1000)
-    """Carrier frequency. It sets phases and Doppler shifts: path loss has fields of its own."""
-    rbl_spacing_mhz: float = real(100 / 22, 1e-3, 1e4)
-    """Distance between the centres of two RBLs."""
-    rbl_bandwidth_mhz: float = real(4.32, 1e-3, 1e4)
-    """Bandwidth of an RBL that carries data."""
-    noise_dbm_per_hz: float = real(-174.0, -250, 0)
-    """Noise power density."""
+    n_bs_antennas: int = _GEOMETRY(
+        integer(128, 1, 1024), "Elements of the BS's half-wavelength linear array."
+    )
+    n_ue_antennas: int = _GEOMETRY(integer(16, 1, 1024), "Elements of a UE's array.")
+    min_distance_m: float = _GEOMETRY(
+        real(6.0, 0.01, 1e5), "Inner radius of the ring that UEs are placed on."
+    )
+    radius_m: float = _GEOMETRY(real(75.0, 0.01, 1e5), "Outer radius of that ring.")
+    bs_height_m: float = _GEOMETRY(real(10.0, 0, 1e5), "Height of the BS.")
+    ue_height_m: float = _GEOMETRY(real(1.5, 0, 1e5), "Height of a UE.")
+    tx_power_dbm: float = _GEOMETRY(real(27.0, -200, 150), "Transmit power over the whole band.")
+    carrier_ghz: float = _GEOMETRY(
+        real(28.0, 0.1, 1000),
+        "Carrier frequency. It sets phases and Doppler shifts: path loss has fields of its own.",
+    )
+    rbl_spacing_mhz: float = _GEOMETRY(
+        real(100 / 22, 1e-3, 1e4), "Distance between the centres of two RBLs."
+    )
+    rbl_bandwidth_mhz: float = _GEOMETRY(
+        real(4.32, 1e-3, 1e4), "Bandwidth of an RBL that carries data."
+    )
+    noise_dbm_per_hz: float = _GEOMETRY(real(-174.0, -250, 0), "Noise power density.")
 
-    path_loss_db: float = real(72.0, 0, 400)
-    """Path loss at 1 m, without line of sight."""
-    path_loss_exponent: float = real(2.92, 0, 10)
-    """Path loss exponent, without line of sight."""
-    shadowing_db: float = real(8.7, 0, 30)
-    """Standard deviation of shadowing, without line of sight."""
-    line_of_sight: bool = flag(False)
-    """Let a UE have line of sight, with probability exp(-los_decay_per_m * distance)."""
-    los_decay_per_m: float = real(0.0149, 0, 100)
-    """How fast the chance of line of sight falls."""
-    los_path_loss_db: float = real(61.4, 0, 400)
-    """Path loss at 1 m, with line of sight."""
-    los_path_loss_exponent: float = real(2.0, 0, 10)
-    """Path loss exponent, with line of sight."""
-    los_shadowing_db: float = real(5.8, 0, 30)
-    """Standard deviation of shadowing, with line of sight."""
-    mean_clusters: float = real(1.8, 0, 100)
-    """Mean of the Poisson count of a UE's clusters. A UE has at least one."""
-    paths_per_cluster: int = integer(20, 1, 1000)
-    """Paths in a cluster."""
-    divide_by_paths: bool = flag(False)
-    """Divide the channel by the square root of paths_per_cluster, as the paper's formula does."""
-    bs_angle_spread_deg: float = real(10.2, 0, 360)
-    """Mean angle spread of a cluster at the BS."""
-    ue_angle_spread_deg: float = real(15.5, 0, 360)
-    """Mean angle spread of a cluster at the UE."""
-    cluster_delay_ns: float = real(200.0, 0, 1e6)
-    """Mean delay of a cluster."""
-    path_delay_ns: float = real(20.0, 0, 1e6)
-    """Mean further delay of a path within its cluster."""
-    delay_decay: float = real(1.8, 0, 10)
-    """A share of power falls as exp(-delay_decay * delay / mean delay)."""
-    share_spread_db: float = real(4.0, 0, 30)
-    """Standard deviation of the log-normal factor on each share of power."""
-    require_coverage: bool = flag(True)
-    """Draw a UE again if its best mean SNR is under the lowest MCS threshold."""
-    coverage_bs_beams: int = integer(0, 0, 1024)
-    """Judge coverage by a BS codebook of this size, so that cells with different codebooks have the
-    same UEs. 0 is the cell's own."""
-    coverage_ue_beams: int = integer(0, 0, 256)
-    """The same for the UE's codebook."""
+    path_loss_db: float = _PROPAGATION(
+        real(72.0, 0, 400), "Path loss at 1 m, without line of sight."
+    )
+    path_loss_exponent: float = _PROPAGATION(
+        real(2.92, 0, 10), "Path loss exponent, without line of sight."
+    )
+    shadowing_db: float = _PROPAGATION(
+        real(8.7, 0, 30), "Standard deviation of shadowing, without line of sight."
+    )
+    line_of_sight: bool = _PROPAGATION(
+        flag(False),
+        "Let a UE have line of sight, with probability exp(-los_decay_per_m * distance).",
+    )
+    los_decay_per_m: float = _PROPAGATION(
+        real(0.0149, 0, 100), "How fast the chance of line of sight falls."
+    )
+    los_path_loss_db: float = _PROPAGATION(
+        real(61.4, 0, 400), "Path loss at 1 m, with line of sight."
+    )
+    los_path_loss_exponent: float = _PROPAGATION(
+        real(2.0, 0, 10), "Path loss exponent, with line of sight."
+    )
+    los_shadowing_db: float = _PROPAGATION(
+        real(5.8, 0, 30), "Standard deviation of shadowing, with line of sight."
+    )
+    mean_clusters: float = _PROPAGATION(
+        real(1.8, 0, 100), "Mean of the Poisson count of a UE's clusters. A UE has at least one."
+    )
+    paths_per_cluster: int = _PROPAGATION(integer(20, 1, 1000), "Paths in a cluster.")
+    divide_by_paths: bool = _FADING(
+        flag(False),
+        "Divide the channel by the square root of paths_per_cluster, as the paper's formula does.",
+    )
+    bs_angle_spread_deg: float = _PROPAGATION(
+        real(10.2, 0, 360), "Mean angle spread of a cluster at the BS."
+    )
+    ue_angle_spread_deg: float = _PROPAGATION(
+        real(15.5, 0, 360), "Mean angle spread of a cluster at the UE."
+    )
+    cluster_delay_ns: float = _PROPAGATION(real(200.0, 0, 1e6), "Mean delay of a cluster.")
+    path_delay_ns: float = _PROPAGATION(
+        real(20.0, 0, 1e6), "Mean further delay of a path within its cluster."
+    )
+    delay_decay: float = _PROPAGATION(
+        real(1.8, 0, 10), "A share of power falls as exp(-delay_decay * delay / mean delay)."
+    )
+    share_spread_db: float = _PROPAGATION(
+        real(4.0, 0, 30), "Standard deviation of the log-normal factor on each share of power."
+    )
+    require_coverage: bool = _PROPAGATION(
+        flag(True), "Draw a UE again if its best mean SNR is under the lowest MCS threshold."
+    )
+    coverage_bs_beams: int = _PROPAGATION(
+        integer(0, 0, 1024),
+        "Judge coverage by a BS codebook of this size, so that cells with different codebooks "
+        "have the same UEs. 0 is the cell's own.",
+        needs=_COVERAGE,
+        since=2,
+    )
+    coverage_ue_beams: int = _PROPAGATION(
+        integer(0, 0, 256), "The same for the UE's codebook.", needs=_COVERAGE, since=2
+    )
 
-    initial_rate_mbps: float = real(2.0, 1e-12, 1e9)
-    """Every UE's average rate at the start of a drop."""
-    min_rate_mbps: float = real(1e-6, 1e-12, 1e9)
-    """The floor of an average rate."""
-    mcs_efficiencies: tuple[float, ...] = checked(_EFFICIENCIES, _mcs_column, low=1e-6, high=100)
-    """Spectral efficiency of each MCS, in bit/s/Hz."""
-    mcs_thresholds_db: tuple[float, ...] = checked(_THRESHOLDS_DB, _mcs_column, low=-100, high=100)
-    """The SINR that each MCS needs."""
-    tight_curve: tuple[float, float] = checked((1.237, 1.952), _curve)
-    """(a, b) of the curve a * ln(1 + SINR / b) that runs through the MCS table."""
-    upper_curve: tuple[float, float] = checked((1.181, 1.253), _curve)
-    """(a, b) of the curve that stays above the MCS table."""
+    initial_rate_mbps: float = _RATES(
+        real(2.0, 1e-12, 1e9), "Every UE's average rate at the start of a drop."
+    )
+    min_rate_mbps: float = _RATES(real(1e-6, 1e-12, 1e9), "The floor of an average rate.")
+    mcs_efficiencies: tuple[float, ...] = _RATES(
+        checked(_EFFICIENCIES, _mcs_column, low=1e-6, high=100),
+        "Spectral efficiency of each MCS, in bit/s/Hz.",
+    )
+    mcs_thresholds_db: tuple[float, ...] = _RATES(
+        checked(_THRESHOLDS_DB, _mcs_column, low=-100, high=100), "The SINR that each MCS needs."
+    )
+    tight_curve: tuple[float, float] = _RATES(
+        checked((1.237, 1.952), _curve),
+        "(a, b) of the curve a * ln(1 + SINR / b) that runs through the MCS table.",
+    )
+    upper_curve: tuple[float, float] = _RATES(
+        checked((1.181, 1.253), _curve), "(a, b) of the curve that stays above the MCS table."
+    )
 
     def __new__(cls, /, *_: Any, **options: Any) -> Self:
         # Runs before the generated __init__, whose error for a misspelt name offers no help.
@@ -245,18 +321,10 @@ class Config:
             )
 
     def _warn_of_idle_fields(self) -> None:
-        for name, acts, needs in (
-            ("speed_kmh", self.fading == "doppler", "fading='doppler'"),
-            ("target_error_rate", self.margin_step_db > 0, "a margin_step_db above 0"),
-            ("load_mbps", self.has_traffic, "traffic='xr' or 'ftp'"),
-            ("deadline_ms", self.has_traffic, "traffic='xr' or 'ftp'"),
-            ("frame_rate_hz", self.traffic == "xr", "traffic='xr'"),
-            ("file_mbit", self.traffic == "ftp", "traffic='ftp'"),
-            ("coverage_bs_beams", self.require_coverage, "require_coverage"),
-            ("coverage_ue_beams", self.require_coverage, "require_coverage"),
-        ):
-            if not acts and (value := getattr(self, name)) != getattr(Config, name):
-                warnings.warn(f"{name}={value:g} does nothing without {needs}.", stacklevel=4)
+        for name, about in FIELDS.items():
+            value, needs = getattr(self, name), about.needs
+            if needs and not needs.holds(self) and value != getattr(Config, name):
+                warnings.warn(f"{name}={value:g} does nothing without {needs.text}.", stacklevel=4)
 
     @property
     def has_traffic(self) -> bool:
@@ -314,6 +382,11 @@ class Config:
         """Return a copy with some fields changed."""
         return Config(**self.to_dict() | changes)
 
+    def method_beside(self, other: "Config") -> dict[str, Any]:
+        """Return this cell's method fields, where they differ from those of `other`."""
+        ours = {name: getattr(self, name) for name in METHOD_FIELDS}
+        return {name: value for name, value in ours.items() if value != getattr(other, name)}
+
     def with_exact_knowledge(self) -> "Config":
         """Return the same cell and channels, with exact, instant reports and no margins."""
         return self.replace(**{name: getattr(Config, name) for name in KNOWLEDGE_FIELDS})
@@ -323,13 +396,15 @@ class Config:
         return asdict(self)
 
 
-FIELD_NAMES = tuple(item.name for item in fields(Config))
-FADING_FIELDS = ("fading", "speed_kmh", "divide_by_paths")
-KNOWLEDGE_FIELDS = (
-    *("report_delay", "report_noise", "sounding"),
-    *("margin_db", "margin_step_db", "target_error_rate"),
+FIELDS: dict[str, About] = {item.name: item.metadata["about"] for item in fields(Config)}
+FIELD_NAMES = tuple(FIELDS)
+METHOD_FIELDS = tuple(name for name, about in FIELDS.items() if about.owner == "method")
+FREE_FIELDS = tuple(name for name, about in FIELDS.items() if not about.group.shapes_channel)
+"""The fields that act after the channel, and so can change on imported channels."""
+FADING_FIELDS, KNOWLEDGE_FIELDS, TRAFFIC_FIELDS = (
+    tuple(name for name, about in FIELDS.items() if about.group is group)
+    for group in (_FADING, _KNOWLEDGE, _TRAFFIC)
 )
-TRAFFIC_FIELDS = ("traffic", "load_mbps", "frame_rate_hz", "file_mbit", "deadline_ms")
 ENV_OPTIONS = ("task", "config", "channels", "split", "render_mode")
 
 
@@ -343,6 +418,11 @@ def check_names(names: Iterable[str], *others: str) -> None:
             )
 
 
+def check_field(name: str, value: Any) -> Any:
+    """Return one field's value in plain form, if that field allows it."""
+    return Config.__dataclass_fields__[name].metadata["check"](name, value)
+
+
 def check_config(config: object) -> Config:
     """Return `config` if it is a Config."""
     if not isinstance(config, Config):
@@ -352,6 +432,5 @@ def check_config(config: object) -> Config:
 
 def holds_every_field(config: object) -> bool:
     """Tell a whole config, as any release saves one, from a dict of a few fields."""
-    later = {"priority", "coverage_bs_beams", "coverage_ue_beams"}
-    later |= {*FADING_FIELDS, *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS}
-    return not isinstance(config, Mapping) or set(FIELD_NAMES) - later <= set(config)
+    first = {name for name, about in FIELDS.items() if about.since == 1}
+    return not isinstance(config, Mapping) or first <= set(config)

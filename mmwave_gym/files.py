@@ -3,6 +3,7 @@
 import os
 import shutil
 import stat
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -51,8 +52,14 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
     with tempfile.TemporaryFile() as draft:
         yield draft
         draft.seek(0)
-        with path.open("wb") as file:
+        with _open_in_place(path, found) as file:
             shutil.copyfileobj(draft, file)
+
+
+def is_stdout(path: Path) -> bool:
+    """Whether a path leads to where this process prints."""
+    found = _status(path)
+    return found is not None and _is_open_as(1, found)
 
 
 @contextmanager
@@ -132,6 +139,21 @@ def _followed(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
+def _is_open_as(descriptor: int, found: os.stat_result) -> bool:
+    with suppress(OSError):
+        return os.path.samestat(os.fstat(descriptor), found)
+    return False
+
+
+def _open_in_place(path: Path, found: os.stat_result) -> BinaryIO:
+    """Open a file as it is. A stream keeps what it holds, and its place among what we print."""
+    for descriptor, printed in ((1, sys.stdout), (2, sys.stderr)):
+        if _is_open_as(descriptor, found):
+            printed.flush()
+            return os.fdopen(os.dup(descriptor), "wb")
+    return path.open("ab") if _is_stream(path, found) else path.open("wb")
+
+
 def _is_stream(path: Path, found: os.stat_result) -> bool:
     """Whether it is a pipe, a device, or a file that the shell has opened for us."""
     return not stat.S_ISREG(found.st_mode) or any(map(path.is_relative_to, _OPEN_FILES))
@@ -140,4 +162,5 @@ def _is_stream(path: Path, found: os.stat_result) -> bool:
 def _can_replace(target: Path, found: os.stat_result) -> bool:
     owned = not hasattr(os, "geteuid") or os.geteuid() in (0, found.st_uid)
     allowed = os.access(target, os.W_OK) and os.access(target.parent, os.W_OK)
-    return owned and allowed and not os.path.ismount(target)
+    printed_to = _is_open_as(1, found) or _is_open_as(2, found)
+    return owned and allowed and not printed_to and not os.path.ismount(target)

@@ -1,5 +1,6 @@
 """The score of a drop: the GM with full buffers, and the share of packets on time with traffic."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,3 +18,13 @@ def drop_score(gm_mbps: Any, counts: Mapping[str, Any]) -> NDArray[np.float64]:
         return np.asarray(gm_mbps, float)
     due, on_time = counts["due"].sum(axis=-1), counts["on_time"].sum(axis=-1)
     return np.where(due > 0, on_time / np.maximum(due, 1), 1.0)
+
+
+def warn_if_nothing_due(counts: Mapping[str, Any]) -> None:
+    """Warn of drops that score 1 whatever the policy does. `counts` are those of `drop_score`."""
+    if "due" in counts and (empty := counts["due"].sum(axis=-1) == 0).any():
+        warnings.warn(
+            f"No packet falls due in {empty.sum()} of {empty.size} drops, so any policy scores 1 "
+            "there. Raise n_blocks, or lower deadline_ms.",
+            stacklevel=3,
+        )

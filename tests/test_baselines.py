@@ -1,5 +1,6 @@
 """The online schedulers, and what all schedulers promise."""
 
+import dataclasses
 import itertools
 import math
 import pickle
@@ -136,3 +137,12 @@ def test_greedy_beats_the_heuristic(precoder):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["heuristic", "greedy", "predictive", "offline", "optimal"])
+def test_weights_that_the_caller_sets_are_followed(name):
+    block, config = random_block(np.random.default_rng(0), 4, 5, 5, snr_db=(20, 30)), Config()
+    for ue in range(5):
+        weighed = dataclasses.replace(block, weight=np.where(np.arange(5) == ue, 1, 1e-9))
+        plan = baselines.make(name, config.replace(n_rf_chains=1)).schedule(weighed)
+        assert plan.beams.tolist() == [block.beam_of[ue]]

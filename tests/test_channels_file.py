@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mmwave_gym import ChannelSet
-from mmwave_gym.checks import InputError
+from mmwave_gym.checks import FORMAT_VERSION, InputError
 
 SAMPLE = Path(__file__).parent / "data" / "channels-v1.npz"
 
@@ -43,7 +43,7 @@ def test_saving_keeps_everything_and_replaces_nothing_unasked(tmp_path):
         json.loads(str(saved.pop("config"))).items()
         >= json.loads(str(sample.pop("config"))).items()
     )
-    np.testing.assert_equal(saved, sample | {"format_version": 2})
+    np.testing.assert_equal(saved, sample | {"format_version": FORMAT_VERSION})
     with pytest.raises(InputError, match="exists"):
         channels.part("test").save(path)
     assert ChannelSet.load(path).n_drops == 5
@@ -55,7 +55,7 @@ def test_saving_keeps_everything_and_replaces_nothing_unasked(tmp_path):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("format_version", lambda v: 3, "Upgrade mmwave-gym"),
+        ("format_version", lambda v: FORMAT_VERSION + 1, "Upgrade mmwave-gym"),
         ("format_version", None, "not ours"),
         ("pairs", None, "no entry 'pairs'"),
         ("pairs", lambda v: v + 8, "must be from 0 to 7"),

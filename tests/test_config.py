@@ -11,6 +11,8 @@ import pytest
 
 from mmwave_gym import Config
 from mmwave_gym.checks import InputError
+from mmwave_gym.config import FIELDS as ABOUT
+from mmwave_gym.config import METHOD_FIELDS
 
 FIELDS = dataclasses.fields(Config)
 PAGE = Path(__file__).parents[1] / "docs" / "configuration.md"
@@ -114,3 +116,12 @@ def test_the_docs_give_the_true_default_and_range(item):
         assert numbers(default) == pytest.approx(np.ravel(item.default), rel=1e-4)
     if "low" in limits:
         assert numbers(allowed) == [limits["low"], limits["high"]]
+
+
+def test_what_is_derived_from_the_fields():
+    assert set(METHOD_FIELDS) == {
+        *("user_selection", "power", "priority", "reward", "window"),
+        *("margin_db", "margin_step_db", "target_error_rate"),
+    }
+    first = json.loads((PAGE.parents[1] / "tests/data/result-v1.json").read_text())["config"]
+    assert {name for name, about in ABOUT.items() if about.since == 1} == set(first)

@@ -93,3 +93,13 @@ def test_whole_floats_are_integers_in_files_and_flags(tmp_path, capsys):
     for wrong in ("6.5", "nan", "1e400", "1e17"):
         assert main(["evaluate", "--n-ues", wrong]) == 2
         assert f"'{wrong}' is not a whole number" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "length"), [({}, 100), ({"n_blocks": 7}, 7), ({"max_episode_steps": 5}, 5)]
+)
+def test_wrappers_find_the_episodes_length_in_the_spec(options, length):
+    env = gym.wrappers.TimeAwareObservation(gym.make(SCORES, **options), normalize_time=True)
+    env.reset(seed=0)
+    steps = [env.step(env.action_space.sample()) for _ in range(length)]
+    assert steps[-1][0][-1] == 1 and [step[3] for step in steps] == [False] * (length - 1) + [True]

@@ -13,6 +13,7 @@ from scipy import stats
 
 import baselines
 from mmwave_gym import Allocation, ChannelSet, Config, split_observation
+from mmwave_gym.checks import FORMAT_VERSION
 from mmwave_lab import Result, evaluate
 from mmwave_lab.cli import main
 from mmwave_lab.cli.flags import read_config_file
@@ -156,7 +157,7 @@ def test_the_command_prints_and_saves(capsys):
     with open("a/r.json") as file:  # noqa: PTH123
         saved = json.load(file)
     assert (saved["format_version"], saved["seeds"], list(saved["policies"])) == (
-        2,
+        FORMAT_VERSION,
         [0, 1, 2],
         names,
     )
@@ -202,7 +203,7 @@ def test_a_result_of_format_1_opens_whole(tmp_path):
         for key in ("gm_per_agent_and_drop", "throughput_mbps", "ms_per_block", "achievable"):
             assert again["policies"][name][key] == policy[key]
     assert again["seeds"] == saved["seeds"]
-    (tmp_path / "new.json").write_text(json.dumps(saved | {"format_version": 3}))
+    (tmp_path / "new.json").write_text(json.dumps(saved | {"format_version": FORMAT_VERSION + 1}))
     with pytest.raises(ValueError, match="Upgrade"):
         Result.load("new.json")
 
@@ -294,3 +295,46 @@ def test_help_loads_neither_torch_nor_the_kernels(command):
     ).stdout
     assert "--n-rf-chains" in out
     assert out.endswith("set()\n")
+
+
+@pytest.mark.parametrize("text", ["", "# n_ues = 3\n", "{}"])
+def test_an_empty_config_file_is_named(capsys, tmp_path, text):
+    (tmp_path / "cell").write_text(text)
+    assert "--config cell is empty" in run(capsys, "random", *QUICK, "--config", "cell")[2]
+
+
+def test_a_second_task_is_not_dropped_in_silence(capsys):
+    assert "only its last" in run(capsys, "random", *QUICK, "--task=xr", "--task", "paper")[2]
+
+
+def test_drops_with_no_packet_due_are_named():
+    cell = Config(traffic="ftp", n_blocks=3)  # No file arrives in the first mega block.
+    with pytest.warns(UserWarning, match="No packet falls due in 2 of 2 drops"):
+        assert evaluate("random", cell, 2).policies["random"].score == 1
+
+
+def test_a_shipped_agent_suits_its_task_on_imported_channels(recwarn):
+    evaluate("pretrained-ppo", channels=DATA / "channels-v1.npz", task="sounding")
+    assert not [each for each in recwarn if "suits" in str(each.message)]
+
+
+@pytest.mark.parametrize("mode", ["ab", "wb"])
+def test_a_file_that_goes_to_the_screen_stands_alone_after_what_was_there(tmp_path, mode):
+    (path := tmp_path / "all.csv").write_text("earlier\n")
+    code = "import sys; from mmwave_lab.cli import main; sys.exit(main())"
+    command = [sys.executable, "-c", code, "evaluate", "random", *QUICK, "--csv", "/dev/stdout"]
+    with path.open(mode) as file:
+        done = subprocess.run(command, stdout=file, stderr=subprocess.PIPE, text=True, check=True)
+    starts = [line.partition(",")[0] for line in path.read_text().splitlines()]
+    assert starts == [*["earlier"] * (mode == "ab"), "policy", *["random"] * 3]
+    assert "ratio to" in done.stderr
+
+
+def test_a_result_of_format_2_opens_whole():
+    saved = json.loads((DATA / "result-v2.json").read_text())
+    again = Result.load(DATA / "result-v2.json").to_dict()
+    assert saved.pop("format_version") == 2
+    for name, policy in saved.pop("policies").items():
+        assert policy.items() <= again["policies"][name].items()
+    assert Config(**saved.pop("config")) == Config(**again["config"])
+    assert saved.items() <= again.items()

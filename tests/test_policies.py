@@ -344,11 +344,12 @@ def test_a_worker_that_would_act_otherwise_leaves_the_policy_to_the_caller():
     import tuned
 
     tuned.SET = 9
-    with pytest.warns(UserWarning, match="acts differently there"):
-        result = evaluate([tuned.policy], CELL, len(SEEDS), SEEDS.start, jobs=2)
-    assert np.array_equal(
-        result.policies["policy"].throughput[0], loop(lambda *_: lambda _: 9, SETS)
-    )
+    policies = {"object": tuned.policy, "name": "tuned:policy"}
+    with pytest.warns(UserWarning, match="acts differently there") as said:
+        result = evaluate(policies, CELL, len(SEEDS), SEEDS.start, jobs=2)
+    assert len(said) == 1  # The object goes to the workers with its module's values.
+    for scores in result.policies.values():
+        assert np.array_equal(scores.throughput[0], loop(lambda *_: lambda _: 9, SETS))
 
 
 def random_states():
@@ -473,13 +474,16 @@ def test_wrappers_of_single_envs_are_refused_if_they_matter():
     [
         ("class P:\n def __init__(self, config, path): ...", "needs 'path'"),
         ("class P:\n def __init__(self, weight: float): ...", "needs 'weight'"),
-        ("class P:\n def __init__(self, weight): weight + 1", "Config as its 'weight'"),
+        (
+            "class P:\n def __init__(self, weight): weight + 1",
+            "(at mine.py, line 2). It was given the Config as its 'weight'",
+        ),
         ("class P:\n def schedule(self, block): ...\n def reset(self, a, b): ...", "needs 'b'"),
         ("class P:\n def act(self, observation): ...", "as in agent.act"),
         ("def P(observation, info): ...", "needs 'info'"),
         ("def P(observation): return [0, 1]", "mine.py:P: action must have shape (6,)"),
         ("def P(observation): return observation[:6], None", "Return the action alone"),
-        ("1 / 0", "cannot be imported: ZeroDivisionError"),
+        ("1 / 0", "cannot be imported: ZeroDivisionError: division by zero (at mine.py, line 1)"),
     ],
 )
 def test_a_policy_that_cannot_be_called_gets_one_line(capsys, source, cause):

@@ -16,7 +16,7 @@ from agents.algorithms import learner_state, make_model, restore_learner
 from agents.policies import acting_weights
 from agents.storage import read_tensors
 from mmwave_gym import Config, seeds
-from mmwave_gym.checks import InputError
+from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.envs.cells import Cells
 from mmwave_lab import evaluate
 from mmwave_lab.cli import main
@@ -91,7 +91,10 @@ def test_what_a_run_holds(settings, tmp_path):
     assert Config(**record["config"]) == CELL == agents.trained_config(tmp_path)
     assert record["commands"] == ["train 'a b'"] and record["settings"]["seed"] == 0
     assert record["versions"]["torch"] == torch.__version__
-    assert json.loads((tmp_path / "progress.json").read_text()) == {"format_version": 2} | progress
+    assert (
+        json.loads((tmp_path / "progress.json").read_text())
+        == {"format_version": FORMAT_VERSION} | progress
+    )
     assert [score["step"] for score in progress["validations"]] == [0, 64, 128]
     assert progress["best"]["gm_mbps"] == max(each["gm_mbps"] for each in progress["validations"])
     assert read_tensors(tmp_path / "best.safetensors")[1] == progress["best"]

@@ -29,7 +29,7 @@ from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.coefficients import compute_coefficients
 from mmwave_gym.scheduling.inner_layers import run_inner_layers
 from mmwave_gym.scheduling.priority import weight_of
-from mmwave_gym.scheduling.reception import Choices, send, send_as_planned
+from mmwave_gym.scheduling.reception import Choices, send
 from mmwave_gym.scheduling.rules import INTERFERENCE_AWARE, Rules
 from mmwave_gym.scheduling.workspace import Plan
 
@@ -192,7 +192,7 @@ def meet_truth(
         return
     if len(scratch.truth):
         fetch_truth(reports, fading, now, plan, scratch)
-        send_as_planned(rules, block, scratch.truth, plan, scratch.streams)
+        send(rules, block, scratch.truth, plan, None, scratch.streams)
 
 
 @inner

@@ -14,6 +14,7 @@ from mmwave_gym.config import (
     ENV_OPTIONS,
     FADING_FIELDS,
     FIELD_NAMES,
+    FREE_FIELDS,
     Config,
     check_config,
     check_names,
@@ -56,6 +57,18 @@ def resolve_options(
             stacklevel=3,
         )
     return config or opened.config(**task_on(task, opened) | fields), opened.part(split)
+
+
+def on_top_of(
+    base: Config | None, channels: ChannelSet | None, fields: Mapping[str, Any]
+) -> Config:
+    """Return `base`, or the defaults, with `fields` on top. Channels decide all that made them."""
+    if channels is None:
+        return (base or Config()).replace(**fields)
+    rules = {name: getattr(base, name) for name in FREE_FIELDS} if base else {}
+    if base and base.n_blocks > channels.config().n_blocks:
+        del rules["n_blocks"]
+    return channels.config(**{**rules, **fields})
 
 
 def task_on(task: str | None, channels: ChannelSet | None) -> dict[str, Any]:

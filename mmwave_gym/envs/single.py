@@ -55,7 +55,12 @@ class CellsOwner:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec and replace(spec, kwargs=plain(spec.kwargs))
+        # An id cannot register the length, which is a field. Wrappers look for it here.
+        self._spec = spec and replace(
+            spec,
+            kwargs=plain(spec.kwargs),
+            max_episode_steps=spec.max_episode_steps or self.config.n_blocks,
+        )
 
     def drop_counts(self) -> dict[str, NDArray[np.int64]]:
         """Return `Cells.counts`: streams, failures and packets [cells, UEs] of the episodes."""

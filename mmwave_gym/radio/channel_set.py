@@ -11,31 +11,14 @@ from typing import Any, Self
 import numpy as np
 
 from mmwave_gym import checks, files
-from mmwave_gym.checks import InputError, InputTypeError
+from mmwave_gym.checks import FORMAT_VERSION, InputError, InputTypeError
 from mmwave_gym.compiled.jit import Ints
-from mmwave_gym.config import (
-    FADING_FIELDS,
-    FIELD_NAMES,
-    KNOWLEDGE_FIELDS,
-    TRAFFIC_FIELDS,
-    Config,
-    check_config,
-)
+from mmwave_gym.config import FADING_FIELDS, FIELD_NAMES, FREE_FIELDS, Config, check_config
 from mmwave_gym.radio.recorded import RecordedSource, Recording
 from mmwave_gym.radio.source import ChannelSource
 
-FORMAT_VERSION = 2
 SPLITS = ("train", "validation", "test")
 MAX_AMPLITUDE = 1e15  # An SNR of 300 dB: its square still fits a float32.
-
-# The fields that act after the channel. Any other would be ignored, so it may not change.
-FREE_FIELDS = frozenset(
-    {
-        *("n_rf_chains", "n_blocks", "window", "precoder", "user_selection", "power", "reward"),
-        *("initial_rate_mbps", "min_rate_mbps", "mcs_efficiencies", "mcs_thresholds_db"),
-        *("tight_curve", "upper_curve", "priority", *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS),
-    }
-)
 _ENTRIES = ("config", "split", "static", "linear", "bs_codebook", *Recording._fields)
 
 
@@ -78,7 +61,7 @@ class ChannelSet:
         except Exception as error:  # Damage surfaces as almost any type, from zipfile or NumPy.
             raise InputError(f"{path} cannot be read as a .npz file: {error}") from error
         version = np.asarray(entries.get("format_version")).tolist()
-        checks.format_version(str(path), version, FORMAT_VERSION)
+        checks.format_version(str(path), version)
         try:
             loaded = cls(entries)
         except InputError as error:

@@ -5,7 +5,7 @@ The precoder A, with columns of unit radiated power, stands in the right half of
 
 from typing import NamedTuple
 
-from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner, kernel
+from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner
 from mmwave_gym.compiled.lanes import (
     LANES,
     abs2,
@@ -36,48 +36,52 @@ class Choices(NamedTuple):
     used: Complexes  # [RBLs, L, L]: room for the precoder that is used
 
 
-@kernel
+@inner
 def send(
-    rules: Rules, block: Block, truth: Floats, plan: Plan, own: Choices, streams: Streams
+    rules: Rules, block: Block, truth: Floats, plan: Plan, own: Choices | None, streams: Streams
 ) -> None:
-    """Write each stream's rate and whether it fails. An empty `truth` says that the belief is."""
-    n, channel = len(plan.beams), truth if len(truth) else block.channel
-    # Otherwise each MCS was picked for the very SINR that it meets.
-    can_fail = len(truth) > 0 or len(own.rate) > 0
+    """Write each stream's rate and whether it fails. An empty `truth` says that the belief is.
+
+    `own` is None for a plan of the inner layers, whose rates are known already. An agent's kernel
+    then need not compile what only schedulers use.
+    """
     for group in range(len(block.channel)):
-        rbls = range(group * LANES, min((group + 1) * LANES, len(plan.links)))
         recall_group(plan, group, streams)
-        if len(own.precoding):
-            take_precoder(block.gram, plan.beams, own.precoding, group, streams)
-            rates_through(rules.table, block, block.channel, group, plan.beams, streams)
+        # Otherwise each MCS was picked for the very SINR that it meets.
+        can_fail = len(truth) > 0
+        if own is None:
+            if rules.zero_forcing:
+                precode(rules.zero_forcing, block, group, plan.beams, streams)
+            scale_precoder(rules.zero_forcing, len(plan.beams), streams)
         else:
-            precode(rules.zero_forcing, block, group, plan.beams, streams)
-            compute_rates(rules, n, streams)
-            if can_fail or len(own.used):
-                scale_precoder(rules.zero_forcing, n, streams)
-        record_group(streams, group * LANES, n, plan)
-        for rbl in rbls:
-            for u in range(n if len(own.rate) else 0):
-                plan.rate[rbl, u] = own.rate[rbl, u]
-            for u in range(n if len(own.used) else 0):
-                for i in range(n):
-                    parts = streams.matrix[i, n + u, :, rbl % LANES]
-                    own.used[rbl, i, u] = complex(parts[0], parts[1])
+            can_fail |= len(own.rate) > 0
+            follow_choices(rules, block, group, plan, own, streams)
         if can_fail:
+            channel = truth if len(truth) else block.channel
             mark_failures(rules.table, block, channel, group, plan, streams)
 
 
 @inner
-def send_as_planned(
-    rules: Rules, block: Block, truth: Floats, plan: Plan, streams: Streams
+def follow_choices(
+    rules: Rules, block: Block, group: int, plan: Plan, own: Choices, streams: Streams
 ) -> None:
-    """Like `send`, for a plan of the inner layers: its rates are known already."""
-    for group in range(len(block.channel)):
-        recall_group(plan, group, streams)
-        if rules.zero_forcing:
-            precode(rules.zero_forcing, block, group, plan.beams, streams)
-        scale_precoder(rules.zero_forcing, len(plan.beams), streams)
-        mark_failures(rules.table, block, truth, group, plan, streams)
+    """Write a group's A and rates: those that a scheduler brings, or else from the belief."""
+    n = len(plan.beams)
+    if len(own.precoding):
+        take_precoder(block.gram, plan.beams, own.precoding, group, streams)
+        rates_through(rules.table, block, block.channel, group, plan.beams, streams)
+    else:
+        precode(rules.zero_forcing, block, group, plan.beams, streams)
+        compute_rates(rules, n, streams)
+        scale_precoder(rules.zero_forcing, n, streams)
+    record_group(streams, group * LANES, n, plan)
+    for rbl in range(group * LANES, min((group + 1) * LANES, len(plan.links))):
+        for u in range(n if len(own.rate) else 0):
+            plan.rate[rbl, u] = own.rate[rbl, u]
+        for u in range(n if len(own.used) else 0):
+            for i in range(n):
+                parts = streams.matrix[i, n + u, :, rbl % LANES]
+                own.used[rbl, i, u] = complex(parts[0], parts[1])
 
 
 @inner

@@ -13,8 +13,8 @@ from mmwave_gym.config import Config, check_config
 from mmwave_gym.scheduling.backlog import carry
 from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, check_channel, pack, packed
 from mmwave_gym.scheduling.reception import Choices, send
-from mmwave_gym.scheduling.rules import rules_of
-from mmwave_gym.scheduling.workspace import Plan, workspace
+from mmwave_gym.scheduling.rules import Rules, rules_of
+from mmwave_gym.scheduling.workspace import Plan, Streams, workspace
 
 POWER_LIMIT = 1 + 2e-6
 """The budget, with room for powers that were computed in single precision."""
@@ -75,17 +75,26 @@ def transmit(
     if true_channel is not None:
         truth = pack(check_channel("true_channel", true_channel, *block.channel.shape))
     streams, used = workspace(block, n).streams, np.zeros((*plan.links.shape, n), complex)
-    send(rules, view, truth, plan, own._replace(used=used), streams)
-    mcs = rules.table.rates.searchsorted(plan.rate, side="right")
     throughput, arrived = np.empty(len(block.delivered)), np.empty_like(plan.rate)
-    _carry(view, plan, streams.left, throughput, arrived)
+    _deliver(rules, view, truth, plan, own._replace(used=used), streams, throughput, arrived)
+    mcs = rules.table.rates.searchsorted(plan.rate, side="right")
     used *= plan.links[:, None, :] >= 0
     return Transmission(throughput, arrived, used, mcs, plan.failed)
 
 
 @kernel
-def _carry(block: Block, plan: Plan, left: Floats, throughput: Floats, arrived: Floats) -> None:
-    carry(block, plan, left, throughput, arrived)
+def _deliver(
+    rules: Rules,
+    block: Block,
+    truth: Floats,
+    plan: Plan,
+    own: Choices,
+    streams: Streams,
+    throughput: Floats,
+    arrived: Floats,
+) -> None:
+    send(rules, block, truth, plan, own, streams)
+    carry(block, plan, streams.left, throughput, arrived)
 
 
 def check_allocation(

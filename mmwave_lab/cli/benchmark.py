@@ -1,7 +1,7 @@
 """`mmwave-gym benchmark`."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
@@ -25,8 +25,10 @@ class Options:
     policies: Annotated[
         tuple[str, ...], tyro.conf.Positional, tyro.conf.arg(metavar="POLICY", help=_POLICIES_HELP)
     ] = ()
-    tasks: Annotated[tuple[str, ...], tyro.conf.arg(aliases=["--task"])] = tuple(TASKS)
-    """The tasks to run."""
+    tasks: Annotated[
+        tyro.conf.UseAppendAction[list[tuple[str, ...]]], tyro.conf.arg(aliases=["--task"])
+    ] = field(default_factory=list)
+    """The tasks to run. By default, all."""
     drops: int = 200
     """How many test drops, from seed 0 up. Published scores should have the default."""
     out: Path = Path("results", "benchmark")
@@ -42,18 +44,18 @@ class Options:
 def main(argv: list[str]) -> None:
     """Run the command."""
     options = flags.parse_plain(Options, argv, "benchmark")
-    named = [word for words in options.tasks for word in words.split(",") if word.strip()]
+    named = " ".join(word for words in options.tasks for word in words).replace(",", " ").split()
     asked = {checks.choice("tasks", name, TASKS) for name in named}
     tasks = [task for task in TASKS if task in asked or not asked]
-    checks.integer("drops", options.drops, 1, 10**6)
     if options.jobs is not None:
         checks.integer("jobs", options.jobs, 1, None)
     out = as_path(options.out).absolute()  # A user's policy may change the working folder.
     targets = {kind: out / f"benchmark.{kind}" for kind in _KINDS}
     for path in targets.values():
-        files.check_target(path, overwrite=options.overwrite, how="--overwrite")
+        how = "--overwrite. --out names another folder"
+        files.check_target(path, overwrite=options.overwrite, how=how)
 
-    from mmwave_lab.evaluation.benchmark import forget_own_rows, run_benchmark
+    from mmwave_lab.evaluation.benchmark import run_benchmark
     from mmwave_lab.results.board_plot import draw_board
     from mmwave_lab.results.plots import save_figure
     from mmwave_lab.results.tables import printable
@@ -82,5 +84,4 @@ def main(argv: list[str]) -> None:
         for kind, text in zip(_KINDS, texts, strict=False):
             files.write_text(targets[kind], text)
         save_figure(draw_board(board, options.policies), targets["png"], dpi=100)
-        forget_own_rows(out / "rows")
     print(board.as_text(), f"\nSaved benchmark.{', .'.join(_KINDS)} in {options.out}", sep="\n")

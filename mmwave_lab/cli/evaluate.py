@@ -1,9 +1,10 @@
 """`mmwave-gym evaluate`."""
 
 import os
+import sys
 import tempfile
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,7 +15,6 @@ import baselines
 from agents.runs import as_path
 from mmwave_gym import files
 from mmwave_gym.checks import InputError
-from mmwave_gym.config import FIELD_NAMES
 from mmwave_lab.cli import flags
 
 if TYPE_CHECKING:
@@ -77,12 +77,11 @@ def main(argv: list[str]) -> None:
     from mmwave_lab.evaluation.evaluator import evaluate
     from mmwave_lab.evaluation.policies import trained_cell
 
-    chosen = options.built_in_channels or cell.channels_path is not None
-    settled = [*(FIELD_NAMES if cell.task else cell.fields), *["channels"] * chosen]
-    base, channels = trained_cell(options.policies, settled, options.built_in_channels)
-    if channels and not chosen:
-        cell = replace(cell, channels_path=Path(channels))
-    config, opened = cell.resolve(base)
+    if cell.task is None:
+        built_in = options.built_in_channels
+        config, opened = trained_cell(options.policies, cell.fields, cell.channels_path, built_in)
+    else:
+        config, opened = cell.resolve()
     result = evaluate(
         options.policies,
         config,
@@ -96,7 +95,8 @@ def main(argv: list[str]) -> None:
     )
     # Saving comes first, so that nothing that printing runs into can lose the files.
     saved, problems = _save(result, targets, options.overwrite)
-    print(result, *(f"Saved {getattr(options, kind)}" for kind in saved), sep="\n")
+    screen = sys.stderr if any(files.is_stdout(targets[kind]) for kind in saved) else sys.stdout
+    print(result, *(f"Saved {getattr(options, kind)}" for kind in saved), sep="\n", file=screen)
     if problems:
         raise InputError(" ".join(problems))
 

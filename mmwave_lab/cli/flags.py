@@ -1,15 +1,13 @@
 """Command-line parsing, with a flag for every field of the Config."""
 
-import ast
 import contextlib
 import dataclasses
-import inspect
 import io
-import itertools
 import json
 import re
 import sys
 import tomllib
+import warnings
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -19,7 +17,7 @@ import tyro
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
-from mmwave_gym.config import FIELD_NAMES, Config, holds_every_field
+from mmwave_gym.config import FIELDS, Config, holds_every_field
 from mmwave_gym.tasks import TASKS
 
 if TYPE_CHECKING:
@@ -27,6 +25,7 @@ if TYPE_CHECKING:
 
 _Options = TypeVar("_Options")
 _TASK_HELP = f"One of {', '.join(TASKS)}. --config and flags go on top of it."
+_ONE_ONLY = ("task", "config", "channels", "json", "csv", "plot")  # One might expect several.
 _TYPES = tyro.constructors.ConstructorRegistry()
 
 
@@ -39,26 +38,12 @@ class Cell:
     channels_path: Path | None
     task: str | None = None
 
-    def resolve(self, base: Config | None = None) -> "tuple[Config, ChannelSet | None]":
-        """Return the Config and the user's channels. What was given goes on top of `base`.
+    def resolve(self) -> "tuple[Config, ChannelSet | None]":
+        """Return the Config and the user's channels."""
+        from mmwave_gym.envs.options import resolve_options
 
-        A task takes the place of `base`.
-        """
-        if self.task is not None:
-            from mmwave_gym.envs.options import resolve_options
-
-            split = None if self.channels_path is None else "all"
-            return resolve_options(None, self.channels_path, split, self.fields, self.task)
-        if self.channels_path is None:
-            return (base or Config()).replace(**self.fields), None
-        from mmwave_gym.radio.channel_set import FREE_FIELDS, open_channels
-
-        channels = open_channels(self.channels_path)
-        # The file decides the sizes that it fixes. Of `base`, the rules carry over.
-        rules = {name: getattr(base, name) for name in FREE_FIELDS} if base else {}
-        if base and base.n_blocks > channels.config().n_blocks:
-            del rules["n_blocks"]
-        return channels.config(**rules | self.fields), channels
+        split = None if self.channels_path is None else "all"
+        return resolve_options(None, self.channels_path, split, self.fields, self.task)
 
 
 @dataclass(frozen=True)
@@ -72,14 +57,19 @@ class _Files:
 
 def parse(options: type[_Options], argv: list[str], prog: str) -> tuple[_Options, Cell]:
     """Parse a command's own dataclass of options, and the cell's flags beside it."""
-    groups = [("command", options), ("files", _Files), ("cell", _cell_flags())]
+    groups = [("command", options), ("files", _Files), *_cell_flags()]
     everything = dataclasses.make_dataclass(
         "Arguments", groups, namespace={"__doc__": options.__doc__}
     )
     parsed: Any = parse_plain(everything, argv, prog)
     typed = typed_flags(argv)
+    for name in _ONE_ONLY:
+        if sum(word.partition("=")[0] == f"--{name}" for word in argv) > 1:
+            warnings.warn(f"--{name} takes one value, so only its last counts.", stacklevel=1)
     given = {
-        name: getattr(parsed.cell, name) for name in FIELD_NAMES if {name, f"no_{name}"} & typed
+        name: getattr(getattr(parsed, about.group.name), name)
+        for name, about in FIELDS.items()
+        if {name, f"no_{name}"} & typed
     }
     stored = read_config_file(parsed.files.config) if parsed.files.config else {}
     task = None if parsed.files.task is None else checks.choice("task", parsed.files.task, TASKS)
@@ -133,11 +123,13 @@ def read_config_file(path: Path) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(f"--config {path} is not valid TOML or JSON: {error}.") from None
     if isinstance(fields, dict) and "format_version" in fields:
-        checks.format_version(str(path), fields.pop("format_version"), 2)
+        checks.format_version(str(path), fields.pop("format_version"))
     if isinstance(fields, dict) and "config" in fields:
         fields = fields["config"]
     if not isinstance(fields, dict):
         raise InputError(f"--config {path} must hold a table of options, such as n_ues = 20.")
+    if not fields:
+        warnings.warn(f"--config {path} is empty: it sets no option.", stacklevel=1)
     return {name.replace("-", "_"): value for name, value in fields.items()}
 
 
@@ -162,27 +154,21 @@ def _whole_numbers(
     )
 
 
-def _cell_flags() -> type:
-    """Return Config without its checks, which wait until the flags are merged with the rest."""
-    (definition,) = ast.parse(inspect.getsource(Config)).body
-    notes = {
-        ast.unparse(field.target): " ".join(ast.literal_eval(note.value).split())
-        for field, note in itertools.pairwise(definition.body)  # type: ignore[attr-defined]
-        if isinstance(field, ast.AnnAssign)
-    }
+def _cell_flags() -> list[tuple[str, type]]:
+    """Return the Config's groups without their checks, which wait until all fields are merged."""
+    groups: dict[str, list[Any]] = {}
     annotated: Any = Annotated
-    return dataclasses.make_dataclass(
-        "Cell",
-        [
-            (
-                field.name,
-                annotated[field.type, tyro.conf.arg(help=notes[field.name])],
-                field.default,
-            )
-            for field in dataclasses.fields(Config)
-        ],
-        namespace={"__doc__": "The cell."},
-    )
+    for field in dataclasses.fields(Config):
+        about = FIELDS[field.name]
+        flag = annotated[field.type, tyro.conf.arg(help=about.help)]
+        groups.setdefault(about.group.name, []).append((field.name, flag, field.default))
+    return [
+        (
+            name,
+            dataclasses.make_dataclass(name, flags, namespace={"__doc__": f"The cell's {name}."}),
+        )
+        for name, flags in groups.items()
+    ]
 
 
 def _one_line(box: str) -> str:

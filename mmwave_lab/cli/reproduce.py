@@ -66,7 +66,7 @@ def main(argv: list[str]) -> None:
     fixed += ["the task"] * bool(cell.task) + ["channels"] * bool(cell.channels_path)
     if fixed:
         raise InputError(f"The studies set {fixed[0]} themselves. Use evaluate.")
-    base, _ = cell.resolve(Config(n_blocks=n_blocks))
+    base = Config(n_blocks=n_blocks).replace(**cell.fields)
     out = options.out or Path("results", "paper-quick" if options.quick else "paper")
     stem = ["claims", *names * (len(names) < len(STUDIES)), *[reading] * (reading != "default")]
     table_path = out / ("-".join(stem) + ".md")

@@ -1,22 +1,25 @@
 """Scoring policies on every task, beside that task's baselines, one row at a time."""
 
 import hashlib
-import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import agents
 from mmwave_gym import checks
-from mmwave_gym.checks import InputError
+from mmwave_gym.checks import InputError, MissingExtraError
 from mmwave_gym.tasks import TASKS
-from mmwave_lab.evaluation.evaluator import MAX_DROPS, evaluate
-from mmwave_lab.evaluation.policies import built_in_name, group_members
-from mmwave_lab.results.board import Board, Entry
+from mmwave_lab.evaluation.evaluator import MAX_DROPS, Match, warn_of_twins
+from mmwave_lab.evaluation.players import World
+from mmwave_lab.evaluation.policies import built_in_name
+from mmwave_lab.evaluation.sources import OURS, in_full
+from mmwave_lab.results.board import Board, Row
 from mmwave_lab.results.result import Result
+from mmwave_lab.results.scores import Scores
 
 _SIMPLE = ("random", "round-robin", "heuristic")
 _LATE = (*_SIMPLE, "sticky", "greedy", "predictive", "exact-knowledge")
@@ -29,6 +32,7 @@ BASELINES = {
     "xr": (*_SIMPLE, "proportional-fair", "m-lwdf", "max-weight", "best-beams", "greedy"),
 }
 """Each task's rows, beside the shipped agents. The optima and the bound would take too long."""
+CHECKED_DROPS = 8  # of a user's finished row, which are played again before it is kept
 
 
 def run_benchmark(
@@ -44,83 +48,72 @@ def run_benchmark(
     `report` gets the rows done, the rows in all, and the name of the next.
     """
     n_drops = checks.integer("drops", n_drops, 1, MAX_DROPS)
-    rows = [
+    places = [
         (task, policy)
         for task in tasks
         for policy in dict.fromkeys([*BASELINES[task], *agents.PRETRAINED, *policies])
     ]
     # A user's come first, so that one which fits nowhere is known before the long wait.
-    order = sorted(
-        rows, key=lambda row: policies.index(row[1]) if row[1] in policies else len(policies)
-    )
-    paths = {row: _path(store, *row, n_drops) for row in rows}
-    entries: dict[tuple[str, str], Entry] = {}
+    order = sorted(places, key=lambda place: [*policies, place[1]].index(place[1]))
+    matches = {task: Match(World(TASKS[task]), apart=True, **workers) for task in tasks}
+    scored: dict[tuple[str, str], tuple[Scores, bool] | str] = {}
     for done, (task, policy) in enumerate(order):
-        report(done, len(rows), f"{policy} on {task}")
-        entries[task, policy] = _entry(task, policy, n_drops, paths[task, policy], workers)
-        tried = [entries.get((each, policy)) for each in tasks]
-        if policy in policies and all(entry and not entry.result for entry in tried):
-            raise InputError(f"{policy} runs on no task. On {task}: {entries[task, policy].reason}")
-    return Board([entries[row] for row in rows], n_drops)
-
-
-def forget_own_rows(store: Path) -> None:
-    """Delete the rows of users' policies, which can change in ways that we do not see."""
-    for path in store.glob("own-*.json"):
+        report(done, len(places), f"{policy} on {task}")
+        try:
+            scored[task, policy] = _score(matches[task], policy, range(n_drops), store)
+        except Exception as error:
+            if policy not in policies and not isinstance(error, MissingExtraError):
+                raise
+            scored[task, policy] = in_full(error).removeprefix(f"{policy}: ")
+        reasons = {each: scored.get((each, policy)) for each in tasks}
+        if policy in policies and all(isinstance(why, str) for why in reasons.values()):
+            lines = [
+                f"On {', '.join(each for each in tasks if reasons[each] == why)}: {why}"
+                for why in dict.fromkeys(reasons.values())
+            ]
+            raise InputError(f"{policy} runs on no task. " + "\n".join(lines))
+    for path in store.glob("own-*.json"):  # Only an interruption leaves a user's rows.
         path.unlink()
+    rows = []
+    for task, policy in places:
+        found, heuristic = scored[task, policy], scored[task, "heuristic"][0]
+        if isinstance(found, str):
+            rows.append(Row(task, policy, None, found))
+        else:
+            assert isinstance(heuristic, Scores)
+            result = Result.beside(heuristic, TASKS[task], range(n_drops), {policy: found[0]})
+            rows.append(Row(task, policy, result, kept=found[1]))
+    return Board(rows, n_drops)
 
 
-def _entry(task: str, policy: str, n_drops: int, path: Path, workers: dict[str, Any]) -> Entry:
+def _score(match: Match, policy: str, seeds: range, store: Path) -> tuple[Scores, bool]:
+    """Return a row's scores, and whether they are those of an earlier run."""
+    is_ours, cell = built_in_name(policy) is not None, match.world.config
+    key = repr((cell, policy, len(seeds), _own_stamp())).encode(errors="backslashreplace")
+    path = store / f"{'ours' if is_ours else 'own'}-{hashlib.sha256(key).hexdigest()[:16]}.json"
+    stored = None
     with suppress(InputError):
-        return Entry(task, policy, Result.load(path))
-    try:
-        result = evaluate({policy: policy}, drops=n_drops, task=task, **workers)
-    except Exception as error:
-        lacks_extra = built_in_name(policy) in agents.PRETRAINED and "[train]" in str(error)
-        if policy in BASELINES[task] or (policy in agents.PRETRAINED and not lacks_extra):
-            raise
-        reason = str(error).removeprefix(f"{policy}: ").partition("\n")[0]
-        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-        return Entry(task, policy, None, kind + reason)
-    result.save_json(path, overwrite=True)
-    return Entry(task, policy, result)
-
-
-def _path(store: Path, task: str, policy: str, n_drops: int) -> Path:
-    """Return where a row is kept. Any change to our code or to the policy's files moves it."""
-    built_in = built_in_name(policy) is not None
-    stamp = "" if built_in else _stamp(_files_of(policy))
-    key = repr((TASKS[task], policy, n_drops, _own_stamp(), stamp)).encode(
-        errors="backslashreplace"
-    )
-    return store / f"{'ours' if built_in else 'own'}-{hashlib.sha256(key).hexdigest()[:16]}.json"
-
-
-def _files_of(policy: str) -> Iterable[Path]:
-    """Yield the files that a policy is made of, as far as we can tell: all that lie beside it."""
-    for member in map(os.fspath, group_members(policy)):
-        home = member.rpartition(":")[0] if ":" in member else member.partition(".zip+")[0]
-        path = Path(home)
-        if not os.path.exists(path):  # noqa: PTH110  (too long is no error)
-            with suppress(Exception):
-                spec = find_spec(home)
-                path = Path(spec.origin) if spec and spec.origin else path
-        with suppress(OSError):
-            beside = (path if path.is_dir() else path.parent).iterdir()
-            yield from (file for file in beside if file.is_file() and file.suffix not in _NOTES)
-
-
-_NOTES = ("", ".log", ".out", ".md")
-
-
-def _stamp(files: Iterable[Path]) -> str:
-    return repr([(str(f), f.stat().st_size, f.stat().st_mtime_ns) for f in sorted(files)])
+        stored = Result.load(path).policies[policy]
+    if stored is not None and is_ours:
+        return stored, True
+    group = match.players(policy)
+    if stored is not None:  # Its code and weights can lie anywhere, so only playing can tell.
+        few = sorted({round(x) for x in np.linspace(0, len(seeds) - 1, CHECKED_DROPS)})
+        (now,) = match.play([group], few)
+        traits = [(each.method, each.beams_only, each.own_precoder) for each in (now, stored)]
+        if traits[0] == traits[1] and np.array_equal(now.throughput, stored.throughput[:, few]):
+            return stored, True
+    (scores,) = match.play([group], seeds)
+    warn_of_twins(policy, scores)
+    # The heuristic has a row of its own, so this file needs no reference.
+    Result.beside(scores, cell, seeds, {policy: scores}).save_json(path, overwrite=True)
+    return scores, False
 
 
 @cache
 def _own_stamp() -> str:
     root, digest = Path(__file__).parents[2], hashlib.sha256()
-    for package in ("mmwave_gym", "baselines", "agents", "mmwave_lab"):
+    for package in OURS:
         for pattern in ("*.py", "*.safetensors"):
             for file in sorted((root / package).rglob(pattern)):
                 digest.update(file.read_bytes())

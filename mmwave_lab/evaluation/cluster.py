@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from mmwave_gym.checks import InputError
+from mmwave_gym.checks import InputError, MissingExtraError
 
 TIMEOUT_S = 20
 
@@ -21,7 +21,7 @@ def ray_backend(address: str) -> Iterator[tuple[Any, type[Exception]]]:
         from ray.util.joblib.ray_backend import RayBackend
         from ray.util.multiprocessing import Pool
     except ImportError:
-        raise InputError("A Ray address needs the [ray] extra: pip install '.[ray]'.") from None
+        raise MissingExtraError.of("ray", "A Ray address") from None
 
     class StreamingBackend(RayBackend):  # type: ignore[misc]
         # Answers arrive one by one in any case. Passing them on at once lets the caller keep them.

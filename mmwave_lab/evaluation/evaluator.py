@@ -1,20 +1,39 @@
 """Playing any policies on the same drops."""
 
 import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
+import agents
+import baselines
+from agents.runs import Run
 from agents.seen import check_unseen
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
-from mmwave_gym.envs.options import Channels, ConfigLike, resolve_options
+from mmwave_gym.config import holds_every_field
+from mmwave_gym.envs.options import Channels, ConfigLike, on_top_of, resolve_options
 from mmwave_gym.radio.channel_set import ChannelSet, open_channels
+from mmwave_gym.score import warn_if_nothing_due
 from mmwave_gym.seeds import TEST
+from mmwave_lab.evaluation import policies as named
+from mmwave_lab.evaluation.entry import Entry
+from mmwave_lab.evaluation.own_player import ONE_AT_A_TIME, OwnPlayer
 from mmwave_lab.evaluation.parallel import run_tasks
-from mmwave_lab.evaluation.players import BaselinePlayer, Declined, Played, Player, World
-from mmwave_lab.evaluation.policies import group_members, label_policies, make_player, trained_cell
+from mmwave_lab.evaluation.players import (
+    AgentPlayer,
+    BaselinePlayer,
+    Declined,
+    Played,
+    Player,
+    World,
+)
+from mmwave_lab.evaluation.sources import blamed
+from mmwave_lab.evaluation.spaces import check_agent
 from mmwave_lab.results.result import Result
 from mmwave_lab.results.scores import Scores
 
@@ -40,13 +59,13 @@ def evaluate(
     Args:
         policies: A list, or a dict from labels to policies. A policy is a baseline's or a shipped
             agent's name, a run folder, "module:name", a trusted Stable-Baselines3 .zip, a
-            scheduler, a function from an observation to an action, a model with `predict`, or a
-            class of one. A list of those is a group: several seeds of one agent. Each drop gets
-            the policy as it was passed, whatever it remembers of another.
-        config: The cell. Without it, that of the run folders with their channels, or the default.
+            scheduler, a function from an observation to an action, a model with `predict`, a class
+            of one, or an `Entry`. A list of those is a group: several seeds of one agent. Each drop
+            plays a copy of the policy as it was passed.
+        config: The cell, or a dict of fields to go on top of the task or the run folders' cell.
         drops: How many. By default 200, or the test drops of `channels` if those are fewer.
         seed: The first drop's seed.
-        task: One of `TASKS`, in place of the run folders' cell. A dict as `config` goes on top.
+        task: One of `TASKS`, in place of the run folders' cell.
         channels: Imported channels or their file. Only the test drops are played.
         solver: "search" or "lp", for the paper's offline optimum.
         jobs: Worker processes, or None for every core. The results do not depend on it. By
@@ -54,84 +73,177 @@ def evaluate(
         ray_address: Run the workers on this Ray cluster.
         progress: Show a progress bar.
     """
-    labelled = label_policies(policies)
-    if not labelled:
+    if not (labelled := named.label_policies(policies)):
         raise InputError(f"policies must hold at least one policy, not {policies!r}.")
     solver = checks.choice("solver", solver, ("search", "lp"))
-    if config is None and channels is None and task is None:
-        config, channels = trained_cell(labelled.values())
     opened = None if channels is None else open_channels(channels)
+    if task is None and (config is None or not holds_every_field(config)):
+        fields: Any = config or {}
+        try:
+            config, opened = named.trained_cell(labelled.values(), fields, opened)
+        except InputError as error:
+            if config is None and opened is None:
+                raise
+            config = on_top_of(None, opened, fields)
+            warnings.warn(f"The runs' cell gives way to the default one. {error}", stacklevel=2)
     world = World(*resolve_options(config, opened, None if opened is None else "test", {}, task))
-    seeds = _seeds(world, drops, seed)
-    groups = {
-        label: [make_player(member, world, solver) for member in group_members(policy)]
-        for label, policy in labelled.items()
-    }
-    reference = BaselinePlayer("heuristic")
-    players = [each for group in groups.values() for each in group if each != reference]
-    players.append(reference)
-    for player in players:
-        player.check(world, seeds)
-        if opened is not None:
-            for origin in player.origins(world):
-                check_unseen(*origin, opened, seeds)
-
-    if jobs == "auto":
-        jobs = 1 if ray_address is None else None
-    played = _play(players, world, seeds, jobs, ray_address, "Evaluating" if progress else None)
-
-    def scores(group: list[Any]) -> Scores:
-        rows = [played[players.index(player)] for player in group]
-        gm, throughput, ms = (np.array([[drop[i] for drop in r] for r in rows]) for i in range(3))
-        achievable = all(player.achievable for player in group)
-        names = set.intersection(*(set(row[0].counts) for row in rows))
-        counts = {
-            n: np.array([[drop.counts[n] for drop in r] for r in rows]) for n in sorted(names)
-        }
-        own_precoder = any(drop.own_precoder for row in rows for drop in row)
-        return Scores(gm, throughput, float(ms.mean()), achievable, counts, own_precoder)
-
-    scored = {label: scores(group) for label, group in groups.items()}
-    file = (channels.path or str(channels)) if isinstance(channels, ChannelSet) else channels
-    file = None if file is None else str(file)
-    heuristic = scores([reference])
-    on_time = heuristic.score_per_drop if world.config.has_traffic else None
-    return Result(world.config, list(seeds), scored, heuristic.gm[0], file, on_time)
-
-
-def _play(
-    players: list[Player],
-    world: World,
-    seeds: range,
-    jobs: int | None,
-    ray_address: str | None,
-    title: str | None,
-) -> list[list[Played]]:
-    """Return each player's outcome of each drop. What the workers decline is played here."""
-    tasks = {
-        (number, start): partial(player.play, world, seeds[start : start + player.batch])
-        for number, player in enumerate(players)
-        for start in range(0, len(seeds), player.batch)
-    }
-    answers: dict[tuple[int, int], Any]
-    answers = dict(run_tasks(tasks, jobs=jobs, ray_address=ray_address, progress=title))
-    declined = {key: answer for key, answer in answers.items() if isinstance(answer, Declined)}
-    for label, reason in dict(declined.values()).items():
-        warnings.warn(
-            f"Workers cannot play {label} ({reason}), so this process does.", stacklevel=3
-        )
-    answers.update(run_tasks({key: tasks[key] for key in declined}, jobs=1, progress=title))
-    played: list[list[Played]] = [[] for _ in players]
-    for number, start in tasks:
-        played[number] += answers[number, start]
-    for player, outcomes in zip(players, played, strict=True):
-        player.finish(world, seeds, outcomes)
-    return played
-
-
-def _seeds(world: World, drops: int | None, seed: int) -> range:
     end = TEST.stop if world.channels is None else world.channels.n_drops
     seed = checks.integer("seed", seed, 0, end - 1)
     drops = min(DEFAULT_DROPS, end - seed) if drops is None else drops
     name = "drops" if world.channels is None else f"drops (the channels hold {end} for testing)"
-    return range(seed, seed + checks.integer(name, drops, 1, min(MAX_DROPS, end - seed)))
+    seeds = range(seed, seed + checks.integer(name, drops, 1, min(MAX_DROPS, end - seed)))
+
+    if jobs == "auto":
+        jobs = 1 if ray_address is None else None
+    match = Match(world, solver, jobs, ray_address, "Evaluating" if progress else None)
+    groups = [match.players(policy) for policy in [*labelled.values(), "heuristic"]]
+    *scored, heuristic = match.play(groups, seeds, opened)
+    by_label = dict(zip(labelled, scored, strict=True))
+    for label, scores in by_label.items():
+        warn_of_twins(label, scores)
+    warn_if_nothing_due({name: each[0] for name, each in heuristic.counts.items()})
+    file = None if opened is None else str(opened.path or opened)
+    return Result.beside(heuristic, world.config, seeds, by_label, file)
+
+
+@dataclass(frozen=True)
+class Match:
+    """A world, and the way to play policies on it.
+
+    Attributes:
+        title: Of the progress bar, if there is one.
+        apart: Each run plays its own method, and no policy is left changed, as in the benchmark.
+    """
+
+    world: World
+    solver: str = "search"
+    jobs: int | None = 1
+    ray_address: str | None = None
+    title: str | None = None
+    apart: bool = False
+
+    def players(self, policy: Any) -> list[Player]:
+        """Return a player for each member of a policy's group."""
+        players, recipes = [], []
+        for given in named.members(policy):
+            label, source = named.label_of(given), named.source_of(given.policy)
+            with (
+                ONE_AT_A_TIME,
+                blamed(label),
+                source.opened() if source else nullcontext() as found,
+            ):
+                for place, entry in enumerate(
+                    named.members(given.holding(found)) if source else [given]
+                ):
+                    player, recipe = self._player(entry, label)
+                    if source and isinstance(player, OwnPlayer):
+                        player = OwnPlayer(given.holding(source), place, label)
+                    players.append(player)
+                    recipes.append(recipe | entry.method)
+        for key in dict.fromkeys(key for recipe in recipes for key in recipe):
+            if len(values := list(dict.fromkeys(str(each.get(key)) for each in recipes))) > 1:
+                warnings.warn(
+                    f"{named.label_of(policy)} is shown as seeds of one agent, but its members "
+                    f"differ in {key}: {', '.join(values)}. To compare them, pass each alone.",
+                    stacklevel=3,
+                )
+                break
+        return players
+
+    def play(
+        self, groups: list[list[Player]], seeds: Sequence[int], channels: ChannelSet | None = None
+    ) -> list[Scores]:
+        """Return each group's scores. `channels` are all the drops that the world is a part of."""
+        players: list[Player] = []
+        for player in (each for group in groups for each in group if each not in players):
+            player.check(self.world, seeds)
+            players.append(player)
+        if channels is not None:
+            for agent in (each for player in players for each in player.agents(self.world)):
+                if agent.origin:
+                    check_unseen(agent.origin[0], agent.origin[1], channels, seeds)
+        tasks = {
+            (number, start): partial(player.play, self.world, seeds[start : start + player.batch])
+            for number, player in enumerate(players)
+            for start in range(0, len(seeds), player.batch)
+        }
+        run = partial(run_tasks, progress=self.title)
+        answers: dict[Any, Any] = dict(run(tasks, jobs=self.jobs, ray_address=self.ray_address))
+        declined = {key: answer for key, answer in answers.items() if isinstance(answer, Declined)}
+        for label, reason in dict(declined.values()).items():
+            warnings.warn(
+                f"Workers cannot play {label} ({reason}), so this process does.", stacklevel=3
+            )
+        answers.update(run({key: tasks[key] for key in declined}, jobs=1))
+        played: list[list[Played]] = [[] for _ in players]
+        for number, start in tasks:
+            played[number] += answers[number, start]
+        for player, outcomes in zip(players, played, strict=True):
+            player.finish(self.world, dict(zip(seeds, outcomes, strict=True)), not self.apart)
+        return [self._scores(group, [played[players.index(x)] for x in group]) for group in groups]
+
+    def _player(self, entry: Entry, label: str) -> tuple[Player, dict[str, Any]]:
+        """Also returns how it was made, in which the seeds of one agent agree."""
+        name = named.built_in_name(entry.policy)
+        if name in baselines.NAMES and entry.wrap is None:
+            solver = self.solver if baselines.class_of(name).has_lp else "search"
+            return BaselinePlayer(name, solver, entry.method), {"algorithm": name}
+        if (run := named.run_of(entry.policy)) is not None:
+            entry = self._with_method_of(run, entry, label)
+        entry = named.loaded(entry, self.world)
+        recipe = {"algorithm": getattr(entry.policy, "algorithm", None)}
+        if named.is_agent(agent := entry.policy) and agent.origin:
+            run = agent.origin[0]
+            recipe = (
+                {"algorithm": run.settings.algorithm} | asdict(run.settings) | run.config.to_dict()
+            )
+            recipe |= {"seed": None, "threads": None}
+        if named.is_agent(agent) and type(agent) is agents.Agent and entry.wrap is None:
+            check_agent(agent, self.world.under(entry.method).config)
+            return AgentPlayer(agent, entry.method), recipe
+        return OwnPlayer(entry, 0, label), recipe
+
+    def _with_method_of(self, run: Run, entry: Entry, label: str) -> Entry:
+        own = {name: value for name, value in run.method.items() if name not in entry.method}
+        if self.apart:
+            return Entry(entry, **own)
+        if lost := [
+            f"{k}={v!r}"
+            for k, v in own.items()
+            if k != "reward" and v != getattr(self.world.config, k)
+        ]:
+            warnings.warn(
+                f"{label} was trained with {', '.join(lost)}, and is played on this cell's method. "
+                f"To keep its own, pass mmwave_lab.Entry({label!r}, {', '.join(lost)}).",
+                stacklevel=4,
+            )
+        return entry
+
+    def _scores(self, group: list[Player], rows: list[list[Played]]) -> Scores:
+        gm, throughput, ms = (np.array([[drop[i] for drop in r] for r in rows]) for i in range(3))
+        names = sorted(set.intersection(*(set(row[0].counts) for row in rows)))
+        counts = {n: np.array([[drop.counts[n] for drop in r] for r in rows]) for n in names}
+        drops, cell = [drop for row in rows for drop in row], self.world.config
+        method: Mapping[str, Any] = {
+            k: v for drop in drops for k, v in drop.method.items() if v != getattr(cell, k)
+        }
+        return Scores(
+            gm,
+            throughput,
+            float(ms.mean()),
+            all(player.achievable for player in group),
+            counts,
+            any(drop.own_precoder for drop in drops),
+            dict(method),
+            all(drop.beams_only for drop in drops),
+        )
+
+
+def warn_of_twins(label: str, scores: Scores) -> None:
+    """Warn of a group whose interval is too narrow, because some of its members are the same."""
+    if (distinct := len({each.tobytes() for each in scores.throughput})) < len(scores.gm):
+        warnings.warn(
+            f"{label} is shown as {len(scores.gm)} seeds, but they play in only {distinct} "
+            "different way(s). Train each with a --seed of its own.",
+            stacklevel=3,
+        )

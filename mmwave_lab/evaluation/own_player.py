@@ -1,137 +1,202 @@
-"""Playing a user's own policy so that every drop, in every process, gets it as it was passed."""
+"""Playing a user's own policy. Every drop, in every process, gets a copy of it as it was passed."""
 
 import os
 import sys
+import threading
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from agents.runs import Run
 from mmwave_gym.checks import InputError
-from mmwave_gym.compiled.jit import Floats
-from mmwave_lab.evaluation import calls
-from mmwave_lab.evaluation.actors import is_agent
-from mmwave_lab.evaluation.manner import Manner, find_manner, make_ready
-from mmwave_lab.evaluation.memory import Memory, seeded
-from mmwave_lab.evaluation.players import Declined, Played, World
-from mmwave_lab.evaluation.sources import InFile, InModule, Source
+from mmwave_lab.evaluation import signatures
+from mmwave_lab.evaluation.copies import Template
+from mmwave_lab.evaluation.entry import Entry
+from mmwave_lab.evaluation.episode import Episode, Style
+from mmwave_lab.evaluation.players import Declined, Played, Player, World, seeded
+from mmwave_lab.evaluation.policies import loaded, members
+from mmwave_lab.evaluation.sources import Source, blamed, in_full, is_users
+from mmwave_lab.evaluation.stock_models import StockModel
 
 TRIAL_BLOCKS = 5
-
+# The global generators and the table of modules belong to the whole process.
+ONE_AT_A_TIME = threading.RLock()
 # A worker opens and tries a policy once, and keeps it for the tasks that follow.
 _kept: dict[str, "OwnPlayer | Declined"] = {}
 _MAX_KEPT = 4
 
 
-class OwnPlayer:
-    """A user's scheduler, function or model, or a factory of one. `check` finds out which."""
+class OwnPlayer(Player):
+    """A user's scheduler, function or model, or a factory of one.
+
+    Args:
+        given: Its policy is the object itself, or a `Source`.
+        place: Which member is meant, where the source names a group.
+    """
 
     batch = 4
     achievable = True
 
-    def __init__(self, source: Source, label: str) -> None:
-        self._source, self._label = source, label
+    def __init__(self, given: Entry, place: int, label: str) -> None:
+        self._given: Any = given
+        self._place, self._label, self._style = place, label, Style()
         self._token, self._surroundings = uuid.uuid4().hex, (Path.cwd(), list(sys.path))
-        self._is_copy = self._played_here = self._grew = False
-        self._manner, self._trial_seed = Manner(), 0
-        self._trial: Floats | None = None  # what it did in the caller, if it does so every time
+        self._trial: tuple[int, Any] | None = None  # a seed, and how it begins if always alike
+        self._template: Any = None
+        self._played_here = False
 
     def check(self, world: World, seeds: Sequence[int]) -> None:
-        """Find out how the policy is called, and try the start of a drop twice."""
-        self._trial_seed = seeds[0]
-        with self._opened() as (policy, memory):
-            with calls.explaining_guess(policy):
-                self._manner = find_manner(policy, world, seeds[0], memory.restore)
-                first, again = (self._try(policy, memory, world) for _ in range(2))
+        """Find the way to call the policy, and try the start of a drop twice."""
+        with self._opened(world) as entry:
+            doubts = self._find_style(world, seeds[0])
+            if self._template.shared and self._template.shared[0] is entry:
+                doubts.append("It cannot be copied, so all drops play the one object.")
+            for doubt in dict.fromkeys(doubts):
+                warnings.warn(f"{self._label}: {doubt}", stacklevel=4)
+            first, again = (self._try(world, seeds[0]) for _ in range(2))
             if np.array_equal(first, again):
-                self._trial = first
-            elif memory.stuck:
-                raise InputError(
-                    f"It keeps memory in a {type(memory.stuck[0]).__name__}, which cannot go back "
-                    "to its start for each drop. Make that in a reset(), or pass a class."
-                )
+                self._trial = seeds[0], first
             else:
-                warnings.warn(
-                    f"{self._label} plays the same drop differently each time. It draws unseeded "
-                    "random numbers, or keeps memory where we cannot clear it. In that case drops "
-                    "affect each other, and its score is wrong. Start both anew in a reset(seed).",
-                    stacklevel=3,
-                )
+                self._complain()
 
     def play(self, world: World, seeds: Sequence[int]) -> list[Played] | Declined:
         """Play drops. A worker declines unless the policy does there what it did in the caller."""
-        player = self._in_worker(world) if self._is_copy else self
+        player = self._in_worker(world) if isinstance(self._given, Template) else self
         if isinstance(player, Declined):
             return player
-        self._played_here, outcomes = True, []
-        with player._opened() as (policy, memory):
-            for seed in seeds:
-                outcomes.append(self._manner.play(policy, world, seed)[0])
-                self._grew |= memory.restore() and not calls.has(policy, "reset")
-        return outcomes
+        self._played_here = True
+        with player._opened(world):
+            return [player._play(Episode(world, seed)) for seed in seeds]
 
-    def finish(self, world: World, seeds: Sequence[int], played: Sequence[Played]) -> None:
-        """Let a policy that takes notes keep them, such as a log that its owner will read.
-
-        Clearing its memory has also cleared those. So it plays again without that, and is left as
-        it then is, provided that its notes change no score.
-        """
-        if not self._played_here or isinstance(self._source, InFile):
-            return
-        with self._source.opened() as policy:
-            memory = self._memory(policy)
-            if not (self._grew or self._piles_up(policy, memory, world)):
+    def finish(self, world: World, played: dict[int, Played], keep_notes: bool) -> None:
+        """Check that no drop has affected another, and let a policy have its notes."""
+        with self._opened(world) as entry:
+            if self._trial is None or (isinstance(entry.policy, StockModel) and not entry.wrap):
                 return
-            for seed, before in zip(seeds, played, strict=True):
-                again = self._manner.play(policy, world, seed)[0].throughput
-                if self._trial is not None and not np.array_equal(again, before.throughput):
-                    memory.restore()
-                    return
 
-    def origins(self, world: World) -> list[tuple[Run, Path]]:
-        """Return the runs of our agents that the policy holds."""
-        with self._opened() as (policy, _), seeded(self._trial_seed):
-            things = self._memory(make_ready(policy, world.config)).things
-            return [each.origin for each in things if is_agent(each) and each.origin]
+            def repeats(seed: int, entry: Any = None) -> bool:
+                again = self._play(Episode(world, seed), entry)
+                return np.array_equal(again.throughput, played[seed].throughput)
+
+            # Memory that outlives a copy shows here, if it has come to matter in any drop.
+            if not repeats(min(played) if self._played_here else max(played)):
+                self._complain()
+            # Notes such as a log were taken by copies. So the original plays too, once a copy that
+            # plays all drops has shown that they change no score.
+            is_held = not (isinstance(source := self._given.policy, Source) and source.path)
+            if keep_notes and self._played_here and is_held and self._takes_notes(world, entry):
+                one = self._template.copy()
+                if all(repeats(seed, one) for seed in played):
+                    for seed in played:
+                        self._play(Episode(world, seed), entry)
+
+    def agents(self, world: World) -> list[Any]:
+        """Return those of our agents that the policy holds, once it is built."""
+        with self._opened(world), seeded(0):
+            return Template(Episode(world, 0).ready(self._template.copy())[0]).agents
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_is_copy": True}
+        if not isinstance(self._given.policy, Source):
+            sent = self._template
+        elif (sent := vars(self).get("_sent")) is None:
+            sent = self._sent = Template(self._given)
+        return vars(self) | {"_given": sent, "_template": None, "_entry": None, "_sent": None}
 
     @contextmanager
-    def _opened(self) -> Iterator[tuple[Any, Memory]]:
-        with self._source.opened() as policy, named(self._label):
-            memory = self._memory(policy)
+    def _opened(self, world: World) -> Iterator[Entry]:
+        """Yield the original, in the surroundings that it needs."""
+        source = self._given.policy
+        surroundings = source.opened() if isinstance(source, Source) else nullcontext(source)
+        with ONE_AT_A_TIME, blamed(self._label), surroundings as found:
+            if self._template is None:
+                self._entry = loaded(members(self._given.holding(found))[self._place], world)
+                # No library has our kind of scheduler, so the package of one is the user's own.
+                homes = [getattr(found, "__module__", "")] * signatures.has(found, "schedule")
+                homes += [source.home] if isinstance(source, Source) else []
+                self._packages = {str(home).partition(".")[0] for home in homes}
+                self._template = Template(self._entry, self._packages)
+            yield self._entry
+
+    def _play(self, episode: Episode, entry: Any = None, style: Style | None = None) -> Played:
+        """Play a new copy, or `entry`. The user's modules that it imports are forgotten again."""
+        before = set(sys.modules)
+        try:
+            with seeded(episode.seed):
+                return episode.play(entry or self._template.copy(), style or self._style)
+        finally:
+            for name in [*filter(is_users, set(sys.modules) - before)]:
+                del sys.modules[name]
+
+    def _find_style(self, world: World, seed: int) -> list[str]:
+        """Keep the first way in which the policy plays a mega block, and return its doubts."""
+        with seeded(seed):
+            styles = list(Episode(world, seed).styles(self._template.copy()))
+        failures: list[tuple[bool, Style, Exception]] = []
+        for style in styles:
             try:
-                yield policy, memory
-            finally:
-                memory.restore()
+                self._play(episode := Episode(world, seed, 1), style=style)
+            except Exception as error:
+                # It is no news that an env refuses the other's actions, or torch an array.
+                numbered = [isinstance(action, np.integer) for action in episode.actions[:1]]
+                is_noise = numbered == [not style.discrete] and self._entry.wrap is None
+                is_noise |= styles[-1].form == "tensor" != style.form and not episode.actions
+                failures.append((is_noise, style, error))
+            else:
+                self._style = style
+                return episode.doubts
+        (_, _, first), *others = sorted(failures, key=lambda failure: failure[0])
+        seen = {in_full(first)}
+        for is_noise, style, other in others:
+            if not is_noise and (text := in_full(other)) not in seen:
+                env = "discrete env" if style.discrete else "env of scores"
+                first.add_note(f"With a {style.form} from the {env}, it fails too: {text}")
+                seen.add(text)
+        raise first
 
-    def _memory(self, policy: Any) -> Memory:
-        # No library has our kind of scheduler, so the package of one is the user's own.
-        homes = [str(getattr(policy, "__module__", ""))] * calls.has(policy, "schedule")
-        homes += [self._source.module] if isinstance(self._source, InModule) else []
-        return Memory(policy, {home.partition(".")[0] for home in homes})
-
-    def _try(self, policy: Any, memory: Memory, world: World) -> Floats:
-        """Return all that the policy does at the start of the first drop, as one array."""
-        memory.restore()
-        played, actions = self._manner.play(policy, world, self._trial_seed, TRIAL_BLOCKS)
+    def _try(self, world: World, seed: int) -> Any:
+        """Return all that the policy does at the start of a drop, as one array."""
+        played = self._play(episode := Episode(world, seed, TRIAL_BLOCKS))
+        actions = [each for each in episode.actions if isinstance(each, np.ndarray | np.generic)]
         return np.concatenate([played.throughput, *map(np.ravel, actions)])
 
-    def _piles_up(self, policy: Any, memory: Memory, world: World) -> bool:
-        """Whether the policy holds something else after a drop if others came before it."""
-        held, seed = [], self._trial_seed
-        for seeds in ([seed], [seed + 1, seed]):
-            for each in seeds:
-                self._manner.play(policy, world, each, TRIAL_BLOCKS)
-            held.append(self._memory(policy).values())
-        memory.restore()
-        return held[0] != held[1]
+    def _complain(self) -> None:
+        if stuck := [x for x in self._template.shared if hasattr(type(x), "gi_frame")]:
+            raise InputError(
+                f"It keeps memory in a {type(stuck[0]).__name__}, which cannot be copied for each "
+                "drop. Make that in a reset(), or pass a class."
+            )
+        warnings.warn(
+            f"{self._label} plays the same drop differently each time. It draws unseeded random "
+            "numbers, or keeps memory where we cannot copy it. In that case drops affect each "
+            "other, and its score is wrong. Start both anew in a reset(seed).",
+            stacklevel=5,
+        )
+
+    def _takes_notes(self, world: World, entry: Entry) -> bool:
+        """Whether what the policy holds piles up from drop to drop, or grows with no reset."""
+
+        def after(*episodes: Episode) -> Template:
+            copy = self._template.copy()
+            for episode in episodes:
+                self._play(episode, copy)
+            return Template(copy, self._packages)
+
+        seed = self._trial[0] if self._trial else 0
+        one = after(Episode(world, seed))
+        if one.fingerprint() == after().fingerprint():
+            return False
+        if (
+            not signatures.has(entry.policy, "reset")
+            and one.size > after(Episode(world, seed, 1)).size
+        ):
+            return True
+        return (
+            one.fingerprint() != after(Episode(world, seed + 1), Episode(world, seed)).fingerprint()
+        )
 
     def _in_worker(self, world: World) -> "OwnPlayer | Declined":
         # Workers outlive a call, so theirs may be the folder and the path of an earlier one.
@@ -142,27 +207,14 @@ class OwnPlayer:
         if self._token not in _kept:
             while len(_kept) >= _MAX_KEPT:
                 del _kept[next(iter(_kept))]
-            reason = self._obstacle(world)
-            _kept[self._token] = self if reason is None else Declined(self._label, reason)
+            try:
+                self._given = self._given.copy()
+                with self._opened(world):
+                    if self._trial and not np.allclose(
+                        self._try(world, self._trial[0]), self._trial[1]
+                    ):
+                        raise ValueError("it acts differently there")
+                _kept[self._token] = self
+            except Exception as error:
+                _kept[self._token] = Declined(self._label, str(error).partition("\n")[0])
         return _kept[self._token]
-
-    def _obstacle(self, world: World) -> str | None:
-        """Return why this process cannot play the policy as the caller does, if it cannot."""
-        try:
-            with self._opened() as (policy, memory):
-                trial = self._try(policy, memory, world)
-            same = self._trial is None or np.allclose(trial, self._trial)
-        except Exception as error:
-            return str(error).partition("\n")[0].rstrip(".")
-        return None if same else "it acts differently there"
-
-
-@contextmanager
-def named(label: str) -> Iterator[None]:
-    """Say which policy a refusal is about."""
-    try:
-        yield
-    except InputError as error:
-        if not str(error).startswith(f"{label} "):
-            error.args = (f"{label}: {error}",)
-        raise

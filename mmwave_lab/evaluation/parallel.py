@@ -30,7 +30,8 @@ def run_tasks(
     """
     jobs = -1 if jobs in (None, -1) else checks.integer("jobs", jobs, 1, 100_000)
     waiting, failures = dict(tasks), 0
-    local: Any = nullcontext((None, TerminatedWorkerError))
+    # Inside a worker of its own joblib would pick threads, which share the global generators.
+    local: Any = nullcontext(("loky", TerminatedWorkerError))
     with (
         ray_backend(ray_address) if ray_address is not None else local as (backend, died),
         _bar(progress is not None) as bar,

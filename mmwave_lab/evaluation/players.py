@@ -1,26 +1,25 @@
 """The ways to play drops: a scheduler in a cell, one of our agents in the env, or the bound."""
 
+import random
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from functools import cache
-from pathlib import Path
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 import baselines
-from agents.runs import Run
 from mmwave_gym.cell.cells import Cell
 from mmwave_gym.cell.fairness import geometric_mean
+from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints, row
 from mmwave_gym.config import Config
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 from mmwave_gym.radio.channel_set import ChannelSet
 from mmwave_gym.scheduling.block import MegaBlock
-
-if TYPE_CHECKING:
-    from agents.agent import Agent
 
 
 class World(NamedTuple):
@@ -28,6 +27,13 @@ class World(NamedTuple):
 
     config: Config
     channels: ChannelSet | None = None
+
+    def under(self, method: Mapping[str, Any]) -> "World":
+        """Return the same drops, with a policy's own method fields."""
+        try:
+            return self._replace(config=self.config.replace(**method)) if method else self
+        except InputError as error:
+            raise InputError(f"Its method cannot go with this cell: {error}") from None
 
     def env_options(self) -> dict[str, Any]:
         """Return the arguments of an env that plays these drops."""
@@ -43,6 +49,8 @@ class Played(NamedTuple):
     ms_per_block: float
     counts: Mapping[str, Ints]  # each [UEs], as `Cells.counts` names them
     own_precoder: bool = False
+    method: Mapping[str, Any] = {}  # the fields that the policy brought
+    beams_only: bool = False
 
 
 class Declined(NamedTuple):
@@ -69,23 +77,35 @@ class Player(Protocol):
     def play(self, world: World, seeds: Sequence[int]) -> list[Played] | Declined:
         """Play drops."""
 
-    def finish(self, world: World, seeds: Sequence[int], played: Sequence[Played]) -> None:
-        """Do what is left to do in the caller, once all drops are played."""
+    def finish(self, world: World, played: dict[int, Played], keep_notes: bool) -> None:
+        """Do what is left to do in the caller, given the outcome of each seed."""
         return
 
-    def origins(self, world: World) -> list[tuple[Run, Path]]:
-        """Return the training runs behind it."""
+    def agents(self, world: World) -> list[Any]:
+        """Return the trained agents behind it."""
         return []
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the global random numbers of Python, NumPy and torch, and afterwards put them back."""
+    with ExitStack() as after:
+        after.callback(random.setstate, random.getstate())
+        after.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
+        random.seed(seed)
+        np.random.seed(seed % 2**32)  # noqa: NPY002
+        if torch := sys.modules.get("torch"):
+            after.callback(torch.set_rng_state, torch.get_rng_state())
+            torch.default_generator.manual_seed(seed)
+        yield
 
 
 def outcome(
     delivered: Floats, seconds: float, n_blocks: int, counts: Mapping[str, Ints], cell: int = 0
 ) -> Played:
     """Sum up a drop from the UEs' summed throughputs, and its place in counts [cells, UEs]."""
-    gm, own = (
-        geometric_mean(delivered, n_blocks),
-        {name: each[cell] for name, each in counts.items()},
-    )
+    own = {name: each[cell] for name, each in counts.items()}
+    gm = geometric_mean(delivered, n_blocks)
     return Played(gm, delivered / n_blocks, 1000 * seconds / n_blocks, own)
 
 
@@ -119,6 +139,7 @@ class BaselinePlayer(Player):
 
     name: str
     solver: str = "search"
+    method: dict[str, Any] = field(default_factory=dict, hash=False)
 
     @property
     def batch(self) -> int:
@@ -132,6 +153,7 @@ class BaselinePlayer(Player):
 
     def check(self, world: World, seeds: Sequence[int]) -> None:
         """Refuse at once if any of the drops is too large for the search."""
+        world = world.under(self.method)
         baseline = baselines.make(self.name, world.config, solver=self.solver)
         for cell in _drops(world, seeds if baseline.has_size_limit else seeds[:1]):
             drop = row(cell.source.drops, 0)
@@ -140,6 +162,7 @@ class BaselinePlayer(Player):
 
     def play(self, world: World, seeds: Sequence[int]) -> list[Played]:
         """Play drops."""
+        world = world.under(self.method)
         _warm_up(self, world.config.has_traffic, world.config.is_ideal)
         return self._play(world, seeds)
 
@@ -160,7 +183,8 @@ class BaselinePlayer(Player):
                 decide = baseline.schedule if allocates else baseline.throughput
                 take = cell.play if allocates else cell.credit
                 outcomes.append(play_cell(decide, take, cell, world.config.n_blocks))
-        return outcomes
+        traits = {"method": self.method | baseline.method, "beams_only": baseline.beams_only}
+        return [each._replace(**traits) for each in outcomes]
 
 
 @cache
@@ -176,7 +200,8 @@ def _warm_up(player: BaselinePlayer, has_traffic: bool, is_ideal: bool) -> None:
 class AgentPlayer(Player):
     """One of our agents. It has no memory, and no rounding that varies with the batch."""
 
-    agent: "Agent"
+    agent: Any
+    method: dict[str, Any]
     batch = 50
     achievable = True
 
@@ -189,13 +214,13 @@ class AgentPlayer(Player):
         self.check(world, seeds)  # Whatever it loads on its first call is not timed.
         return self._play(world, seeds, world.config.n_blocks)
 
-    def origins(self, world: World) -> list[tuple[Run, Path]]:
-        """Return the run that the agent was loaded from."""
-        return [self.agent.origin] if self.agent.origin else []
+    def agents(self, world: World) -> list[Any]:
+        """Return the agent."""
+        return [self.agent]
 
     def _play(self, world: World, seeds: Sequence[int], n_blocks: int) -> list[Played]:
         kind = MmWaveDiscreteVectorEnv if self.agent.discrete else MmWaveVectorEnv
-        envs = kind(len(seeds), **world.env_options())
+        envs = kind(len(seeds), **world.under(self.method).env_options())
         observations, info = envs.reset(seed=list(seeds))
         delivered, start = np.zeros_like(info["throughput"]), perf_counter()
         for _ in range(n_blocks):
@@ -203,4 +228,5 @@ class AgentPlayer(Player):
             delivered += info["throughput"]
         seconds = (perf_counter() - start) / len(seeds)
         counts = envs.drop_counts()
-        return [outcome(each, seconds, n_blocks, counts, i) for i, each in enumerate(delivered)]
+        played = [outcome(each, seconds, n_blocks, counts, i) for i, each in enumerate(delivered)]
+        return [each._replace(method=self.method, beams_only=True) for each in played]

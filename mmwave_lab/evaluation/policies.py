@@ -1,9 +1,11 @@
-"""From what a user names or passes as a policy to its players."""
+"""What a user names or passes as policies: their labels, groups, files and cell."""
 
 import inspect
 import os
 import re
-from collections.abc import Collection, Iterable, Mapping
+import sys
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,66 +15,55 @@ from agents.runs import Run, as_path
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import FADING_FIELDS, Config
+from mmwave_gym.envs.observation import Layout
+from mmwave_gym.envs.options import Channels, on_top_of
+from mmwave_gym.radio.channel_set import ChannelSet, open_channels
 from mmwave_gym.tasks import TASKS
-from mmwave_lab.evaluation import actors, calls, stock_models
-from mmwave_lab.evaluation.manner import unbound
-from mmwave_lab.evaluation.own_player import OwnPlayer, named
-from mmwave_lab.evaluation.players import AgentPlayer, BaselinePlayer, Player, World
-from mmwave_lab.evaluation.sources import Given, InFile, InModule, Source, look_in
+from mmwave_lab.evaluation.entry import Entry
+from mmwave_lab.evaluation.players import World
+from mmwave_lab.evaluation.signatures import has, unbound
+from mmwave_lab.evaluation.sources import Source, look_in
+from mmwave_lab.evaluation.stock_models import StockModel, is_live_model, load_model
 
 _BUILT_IN = (*baselines.NAMES, *agents.PRETRAINED)
 
 
 def label_policies(policies: Any) -> dict[str, Any]:
     """Return the policies by the names that reports show."""
-    if calls.is_policy(policies) or isinstance(policies, str) or not isinstance(policies, Iterable):
+    if _is_one(policies) or isinstance(policies, str) or not isinstance(policies, Iterable):
         policies = [policies]
     if isinstance(policies, Mapping):
         return {str(label): policy for label, policy in policies.items()}
     labelled: dict[str, Any] = {}
     for policy in policies:
-        label = _label(policy)
-        if label in labelled and not _is_same(labelled[label], policy):
+        if not _is_same(labelled.setdefault(label := label_of(policy), policy), policy):
             raise InputError(f"Two policies are called {label!r}. Pass a dict to name them.")
-        labelled[label] = policy
     return labelled
 
 
-def _is_same(one: Any, other: Any) -> bool:
-    """Compare names, and groups of them, by value. A user's object need not have a sound `==`."""
-    if _is_group(one) and _is_group(other):
-        return len(one) == len(other) and all(map(_is_same, one, other))
-    if all(isinstance(each, str | os.PathLike) for each in (one, other)):
-        return True
-    return one is other or (inspect.ismethod(one) and inspect.ismethod(other) and one == other)
-
-
-def _is_group(policy: Any) -> bool:
-    return isinstance(policy, list | tuple) and not calls.is_policy(policy)
-
-
-def _label(policy: Any) -> str:
-    if isinstance(policy, str | os.PathLike):
-        return str(policy)
+def label_of(policy: Any) -> str:
+    """Return the name of a policy that was given none."""
+    policy = Entry(policy).policy
     if _is_group(policy):
-        return ",".join(map(_label, policy))
-    name = getattr(policy, "__name__", None)
+        return ",".join(map(label_of, policy))
+    name = str(policy) if _is_text(policy) else getattr(policy, "__name__", None)
     return name if isinstance(name, str) else type(policy).__name__
 
 
-def group_members(policy: Any) -> list[Any]:
+def members(policy: Any) -> list[Entry]:
     """Split a group of seeds: a list, names joined by commas, or a folder of run folders."""
-    if _is_group(policy):
-        if not policy:
-            raise InputError("A group of policies must have at least one member, not [].")
-        return [member for part in policy for member in group_members(part)]
-    if not isinstance(policy, str | os.PathLike) or built_in_name(policy):
-        return [policy]
-    path = Path(policy)
-    if "," in str(policy) and not os.path.exists(path):  # noqa: PTH110  (too long is no error)
-        return group_members([part.strip() for part in str(policy).split(",") if part.strip()])
-    runs = sorted(file.parent for file in path.glob("*/config.json")) if str(policy) else []
-    return runs if runs and not (path / "config.json").exists() else [policy]
+    entry = Entry(policy)
+    parts = policy = entry.policy
+    if _is_text(policy) and str(policy) and not built_in_name(policy):
+        if "," in str(policy) and not os.path.exists(policy):  # noqa: PTH110  (too long is no error)
+            parts = [part.strip() for part in str(policy).split(",") if part.strip()]
+        elif not os.path.exists(Path(policy, "config.json")):  # noqa: PTH110
+            parts = sorted(file.parent for file in Path(policy).glob("*/config.json")) or policy
+    if not _is_group(parts):
+        return [entry]
+    if not parts:
+        raise InputError("A group of policies must have at least one member, not [].")
+    return [member for part in parts for member in members(entry.holding(part))]
 
 
 def built_in_name(policy: Any) -> str | None:
@@ -81,73 +72,105 @@ def built_in_name(policy: Any) -> str | None:
     return word if word in _BUILT_IN else None
 
 
-def trained_cell(
-    policies: Iterable[Any], settled: Collection[str] = (), built_in: bool = False
-) -> tuple[Config | None, str | None]:
-    """Return the Config and the channel file that the run folders among `policies` were trained on.
+def is_agent(policy: Any) -> bool:
+    """Whether `policy` is one of our agents. Asking does not load torch."""
+    home = sys.modules.get("agents.agent")
+    return home is not None and issubclass(type(policy), home.Agent)
 
-    The runs may differ only in what is `settled`: fields of the Config, or "channels". With
-    `built_in`, a task gets back the fading that imported channels had replaced.
+
+def run_of(policy: Any) -> Run | None:
+    """Return the record of a run folder, or of an agent that was loaded from one."""
+    if is_agent(policy) and policy.origin:
+        return policy.origin[0]  # type: ignore[no-any-return]
+    return Run.read(policy) if _is_folder(policy) else None
+
+
+def source_of(policy: Any) -> Source | None:
+    """Return the source that `file.py:name` or `module:name` names, and None for anything else."""
+    text = os.fspath(policy) if _is_text(policy) and not _is_folder(policy) else ""
+    match = re.fullmatch(r"(.+\.py|[\w.]+):(\w+(?:\.\w+)*)", text)
+    return Source(*match.groups()) if match and not _saved_model(text) else None
+
+
+def loaded(entry: Entry, world: World) -> Entry:
+    """Return the entry with an object in place of an agent's name, a run folder or a .zip."""
+    policy, config = unbound(entry.policy), world.under(entry.method).config
+    size, name = Layout.of(config).size, built_in_name(policy)
+    if name in baselines.NAMES:
+        policy = baselines.make(name, config)
+    elif name or _is_folder(policy):
+        policy = agents.load(name or policy, config, imported=world.channels is not None)
+    elif is_live_model(policy):
+        return StockModel(entry.holding(policy), size).entry
+    elif _is_text(policy):
+        if not (saved := _saved_model(os.fspath(policy))):
+            raise InputError(_why_no_policy(os.fspath(policy)))
+        look_in(saved[0].parent)  # for the classes of a network of the user's own
+        return StockModel(entry.holding(load_model(saved[0])), size, *saved).entry
+    return entry.holding(policy)
+
+
+def trained_cell(
+    policies: Iterable[Any], fields: Mapping[str, Any], channels: Channels, built_in: bool = False
+) -> tuple[Config, ChannelSet | None]:
+    """Return the cell that the run folders among `policies` were trained on, with `fields` on top.
+
+    Their channels come along, unless others are given or `built_in` is. The runs may differ only in
+    what is given.
     """
-    folders = [each for policy in policies for each in group_members(policy) if _is_folder(each)]
-    runs = [Run.read(folder) for folder in folders]
-    cells = [run.config.to_dict() | {"channels": run.channels} for run in runs]
-    for folder, cell in zip(folders, cells, strict=True):
-        for field, value in cell.items():
-            if value != cells[0][field] and field not in (*settled, "reward"):
-                raise InputError(
-                    f"{folders[0]} was trained with {field}={cells[0][field]}, and {folder} with "
-                    f"{field}={value}. Give the {field} to evaluate on."
-                )
-    if not runs:
-        return None, None
-    config, task = runs[0].config, runs[0].task
-    if built_in and runs[0].channels and task:
-        config = config.replace(**{name: getattr(TASKS[task], name) for name in FADING_FIELDS})
-    return config, runs[0].channels
+    folders = [each.policy for policy in policies for each in members(policy)]
+    runs = [(folder, Run.read(folder)) for folder in filter(_is_folder, folders)]
+    cells = [(x, run.config.to_dict() | {"channels": run.channels}) for x, run in runs]
+    settled = {*fields, "reward", *["channels"] * (built_in or channels is not None)}
+    for (one, first), (other, cell) in pairwise(cells):
+        for field in (name for name in cell if cell[name] != first[name] and name not in settled):
+            raise InputError(
+                f"{one} was trained with {field}={first[field]}, and {other} with "
+                f"{field}={cell[field]}. Give the {field} to evaluate on."
+            )
+    base = None
+    for _, run in runs[:1]:
+        base, channels = run.config, channels or (None if built_in else run.channels)
+        if built_in and run.channels and run.task:  # The task gets its fading back.
+            base = base.replace(**{name: getattr(TASKS[run.task], name) for name in FADING_FIELDS})
+    opened = None if channels is None else open_channels(channels)
+    return on_top_of(base, opened, fields), opened
+
+
+def _is_one(value: Any) -> bool:
+    """Whether `value` is one policy, even if it is also a collection, as `nn.Sequential` is."""
+    return callable(value) or has(value, "schedule") or has(value, "predict")
+
+
+def _is_text(policy: Any) -> bool:
+    return isinstance(policy, str | os.PathLike)
+
+
+def _is_group(policy: Any) -> bool:
+    return isinstance(policy, list | tuple) and not _is_one(policy)
 
 
 def _is_folder(policy: Any) -> bool:
-    is_path = isinstance(policy, str | os.PathLike) and str(policy) and not built_in_name(policy)
-    return bool(is_path) and Path(policy).is_dir()
+    return _is_text(policy) and not built_in_name(policy) and os.path.isdir(policy)  # noqa: PTH112
 
 
-def make_player(policy: Any, world: World, solver: str) -> Player:
-    """Return the player of one policy that is not a group."""
-    name, label = built_in_name(policy), _label(policy)
-    if name in baselines.NAMES:
-        return BaselinePlayer(name, solver if baselines.class_of(name).has_lp else "search")
-    if name or _is_folder(policy):
-        policy = agents.load(name or policy, world.config)
-    elif isinstance(policy, str | os.PathLike):
-        return OwnPlayer(_source(os.fspath(policy), world.config), label)
-    with named(label):
-        if actors.is_agent(policy) and type(policy) is agents.Agent:
-            actors.check_agent(policy, world.config)
-            return AgentPlayer(policy)
-        return OwnPlayer(Given(stock_models.from_live(unbound(policy), world.config)), label)
+def _is_same(one: Any, other: Any) -> bool:
+    """Compare names, and groups of them, by value. A user's object need not have a sound `==`."""
+    if _is_group(one) and _is_group(other):
+        return len(one) == len(other) and all(map(_is_same, one, other))
+    is_method = inspect.ismethod(one) and inspect.ismethod(other)
+    return one is other or (_is_text(one) and _is_text(other)) or (is_method and one == other)
 
 
-def _source(text: str, config: Config) -> Source:
-    if saved := _saved_model(text):
-        look_in(saved[0].parent)  # for the classes of a network of the user's own
-        with named(text):
-            return Given(stock_models.from_zip(*saved, config))
-    if match := re.fullmatch(r"(.+\.py|[\w.]+):(\w+(?:\.\w+)*)", text):
-        home, name = match.groups()
-        return InFile(home, name) if home.endswith(".py") else InModule(home, name)
+def _why_no_policy(text: str) -> str:
     if text.endswith(".py"):
-        raise InputError(f"Say which policy of {text} is meant, as in {text}:policy.")
+        return f"Say which policy of {text} is meant, as in {text}:policy."
     if text.lower().endswith((".pt", ".pth", ".onnx", ".pkl")) and ".zip" not in text.lower():
-        raise InputError(
-            f"{text} is no policy by itself. Load it in a Python file, and pass file.py:name."
-        )
+        return f"{text} is no policy by itself. Load it in a Python file, and pass file.py:name."
     if os.sep in text or ".zip" in text.lower():
-        raise InputError(f"There is no run folder or .zip file at {text}.")
-    raise InputError(
-        f"{text!r} is no baseline, run folder, .zip file or module:name."
-        + (checks.suggestion(text, _BUILT_IN) or f" The names are {', '.join(_BUILT_IN)}.")
-    )
+        return f"There is no run folder or .zip file at {text}."
+    hint = checks.suggestion(text, _BUILT_IN) or f" The names are {', '.join(_BUILT_IN)}."
+    return f"{text!r} is no baseline, run folder, .zip file or module:name.{hint}"
 
 
 def _saved_model(text: str) -> tuple[Path, Path | None] | None:

@@ -1,155 +1,150 @@
-"""Where a user's policy comes from, in the caller and again in each worker."""
+"""The user's own code: telling it from libraries, running a file of it, and showing its errors."""
 
-import io
 import os
-import pickle
 import pkgutil
+import site
 import sys
+import sysconfig
+import traceback
 import types
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, chdir, contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import chdir, contextmanager, nullcontext
+from functools import cache
 from importlib import import_module, invalidate_caches
 from pathlib import Path
-from typing import Any, Protocol
-
-import cloudpickle
+from typing import Any
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 
-MAX_SENT_BYTES = 2**28
+OURS = ("mmwave_gym", "mmwave_lab", "agents", "baselines")
 _NEVER_HIDDEN = {*sys.stdlib_module_names, "__main__", "mmwave_gym", "mmwave_lab"}
+_LIBRARY_FOLDERS = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    *(*site.getsitepackages(), site.getusersitepackages()),
+    *(str(Path(__file__).parents[2] / name) for name in OURS),
+)
 
 
-class Source(Protocol):
-    """A policy. It can always be pickled, though it may then fail to open."""
+class Source:
+    """`module:name` or `file.py:name`, which each process opens for itself.
 
-    def opened(self) -> AbstractContextManager[Any]:
-        """Yield the policy, in the surroundings that it needs to be called in."""
-
-
-class _Limited(io.BytesIO):
-    def write(self, data: Any, /) -> int:
-        if self.tell() + memoryview(data).nbytes > MAX_SENT_BYTES:
-            raise ValueError(f"it holds over {MAX_SENT_BYTES >> 20} MiB")
-        return super().write(data)
-
-
-class Given:
-    """An object that the caller passed. A worker gets a copy, if one can be made."""
-
-    def __init__(self, policy: Any) -> None:
-        self._policy = policy
-        self._pickled: bytes | str | None = None  # or why it cannot be
-
-    @contextmanager
-    def opened(self) -> Iterator[Any]:
-        """Yield the policy."""
-        if not hasattr(self, "_policy"):
-            if not isinstance(self._pickled, bytes):
-                raise pickle.PicklingError(self._pickled)
-            self._policy = pickle.loads(self._pickled)
-        yield self._policy
-
-    def __getstate__(self) -> dict[str, Any]:
-        if self._pickled is None:
-            try:
-                cloudpickle.dump(self._policy, file := _Limited())
-                self._pickled = file.getvalue()
-            except Exception as error:
-                self._pickled = str(error)
-        return {"_pickled": self._pickled}
-
-
-class InModule:
-    """`module:name`, which each process imports for itself."""
-
-    def __init__(self, module: str, name: str) -> None:
-        self.module, self._name = module, name
-        look_in()
-
-    @contextmanager
-    def opened(self) -> Iterator[Any]:
-        """Yield the policy."""
-        with _importing(self.module, self._name):
-            if self.module not in sys.modules:
-                invalidate_caches()
-            module = import_module(self.module)
-        yield _attribute(module, self.module, self._name)
-
-
-class InFile:
-    """`file.py:name`, which each process runs for itself, much as `python file.py` would.
-
-    The modules beside the file are its own, so two policies may each have their `helpers`.
+    A file runs much as `python file.py` would. The modules beside it are its own, so two policies
+    may each have their `helpers`.
     """
 
-    def __init__(self, file: str, name: str) -> None:
-        self._file, self._name, self._path = file, name, Path(file).expanduser().resolve()
-        self._working_folder = Path.cwd()
+    def __init__(self, home: str, name: str) -> None:
+        self.home, self._name, self._working_folder = home, name, Path.cwd()
+        self.path = Path(home).expanduser().resolve() if home.endswith(".py") else None
         self._module: types.ModuleType | None = None
         self._own: dict[str, types.ModuleType] = {}
         look_in()
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
-        """Yield the policy, with its folder first on the path and its modules in place."""
-        with _importing(self._file, self._name):
-            source = self._path.read_bytes() if self._module is None else b""
-        with chdir(self._working_folder), self._own_modules():
+        """Yield what it names, in the surroundings that it needs to be called in."""
+        with chdir(self._working_folder), self._beside(self.path) if self.path else nullcontext():
             if self._module is None:
-                with _importing(self._file, self._name):
-                    self._module = self._run(source)
+                invalidate_caches()
+                try:
+                    self._module = self._run(self.path) if self.path else import_module(self.home)
+                except (Exception, SystemExit) as error:
+                    raise InputError(f"It cannot be imported: {in_full(error)}") from error
                 self._working_folder = Path.cwd()
-            yield _attribute(self._module, self._file, self._name)
+            found = self._module
+            for part in self._name.split("."):
+                if not hasattr(found, part):
+                    hint = checks.suggestion(part, dir(found))
+                    raise InputError(f"{self.home} has no {part!r}.{hint}")
+                found = getattr(found, part)
+            yield found
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_module": None, "_own": {}, "_working_folder": Path.cwd()}
 
-    @property
-    def _module_name(self) -> str:
-        stem = self._path.stem
-        return stem if stem.isidentifier() and stem not in _NEVER_HIDDEN else "_policy_file"
-
-    def _run(self, source: bytes) -> types.ModuleType:
-        module = sys.modules[self._module_name] = types.ModuleType(self._module_name)
-        module.__file__, module.__package__ = str(self._path), ""
-        invalidate_caches()
+    def _run(self, path: Path) -> types.ModuleType:
+        module = sys.modules[_module_name(path)] = types.ModuleType(_module_name(path))
+        module.__file__, module.__package__ = str(path), ""
         # A file that parses its flags at the top must not get ours.
-        arguments, sys.argv = sys.argv, [self._file]
+        arguments, sys.argv = sys.argv, [self.home]
         try:
-            exec(compile(source, self._path, "exec"), vars(module))
+            exec(compile(path.read_bytes(), path, "exec"), vars(module))
         finally:
             sys.argv = arguments
         return module
 
     @contextmanager
-    def _own_modules(self) -> Iterator[None]:
-        folder = str(self._path.parent)
+    def _beside(self, path: Path) -> Iterator[None]:
+        folder, name = str(path.parent), _module_name(path)
         beside = {each.name for each in pkgutil.iter_modules([folder])} - _NEVER_HIDDEN
-        clashing = {name for name in beside if not _is_in(folder, name)} | {self._module_name}
-        hidden = _take_modules(clashing | {name.partition(".")[0] for name in self._own})
+        clashing = {each for each in beside if not _is_in(folder, each)}
+        hidden = _take_modules({name, *clashing, *(each.partition(".")[0] for each in self._own)})
         before = set(sys.modules)
         sys.modules.update(self._own)
         sys.path.insert(0, folder)
         try:
             yield
         finally:
-            new = {name for name in set(sys.modules) - before if _is_in(folder, name)}
-            self._own = _take_modules(new | {self._module_name})
+            new = {each for each in set(sys.modules) - before if _is_in(folder, each)}
+            self._own = _take_modules({name, *new})
             sys.modules.update(hidden)
             if folder in sys.path:
                 sys.path.remove(folder)
 
 
 def look_in(*folders: Path) -> None:
-    """Let imports find the user's modules, there and in the working folder.
-
-    The installed command does not look in that by itself.
-    """
+    """Let imports find modules there and in the working folder, as an installed command won't."""
     for folder in (Path.cwd(), *folders):
         if str(folder.absolute()) not in sys.path:
             sys.path.append(str(folder.absolute()))
+
+
+def is_users(module: object, packages: Collection[str] = ()) -> bool:
+    """Whether the module of this name is Python that the user wrote, or is in their `packages`."""
+    package = str(module).partition(".")[0]
+    if package == "__main__" or package not in sys.modules:  # Code that no import can find.
+        return True
+    found = getattr(sys.modules.get(str(module)), "__dict__", {})
+    file = str(found.get("__file__") or next(iter(found.get("__path__", ())), "<none>"))
+    is_own = (package in packages and package not in OURS) or _is_users_file(file)
+    return is_own and not file.endswith((".so", ".pyd"))
+
+
+def in_full(error: BaseException) -> str:
+    """Return an error's whole text, with the lines of the user's own that it passed through."""
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+    notes = dict.fromkeys([*_lines_of(error), *getattr(error, "__notes__", ())])
+    return " ".join([f"{kind}{error}".strip(), *notes])
+
+
+@contextmanager
+def blamed(label: str) -> Iterator[None]:
+    """Say which policy a refusal is about, and where in the user's code any error arose."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, InputError) and not str(error).startswith((f"{label} ", f"{label}:")):
+            error.args = (f"{label}: {error}",)
+        # Unlike a traceback, a note comes back from a worker.
+        vars(error)["__notes__"] = [
+            *dict.fromkeys(_lines_of(error) + vars(error).get("__notes__", []))
+        ]
+        raise
+
+
+def _lines_of(error: BaseException) -> list[str]:
+    frames = [each for each in traceback.extract_tb(error.__traceback__) if _is_users_file(each[0])]
+    places = dict.fromkeys(f"{Path(each.filename).name}, line {each.lineno}" for each in frames)
+    return [f"(at {', called from '.join(reversed(places))})"] if places else []
+
+
+@cache
+def _is_users_file(file: str) -> bool:
+    return not (file.startswith("<") or any(map(Path(file).is_relative_to, _LIBRARY_FOLDERS)))
+
+
+def _module_name(path: Path) -> str:
+    return path.stem if path.stem.isidentifier() and path.stem not in _NEVER_HIDDEN else "_policy"
 
 
 def _is_in(folder: str, name: str) -> bool:
@@ -164,20 +159,3 @@ def _is_in(folder: str, name: str) -> bool:
 def _take_modules(packages: set[str]) -> dict[str, types.ModuleType]:
     names = [name for name in list(sys.modules) if name.partition(".")[0] in packages]
     return {name: sys.modules.pop(name) for name in names}
-
-
-@contextmanager
-def _importing(home: str, name: str) -> Iterator[None]:
-    try:
-        yield
-    except (Exception, SystemExit) as error:
-        reason = f"{type(error).__name__}: {' '.join(str(error).split()).rstrip('.')}"
-        raise InputError(f"The policy {home}:{name} cannot be imported: {reason}.") from error
-
-
-def _attribute(found: Any, home: str, name: str) -> Any:
-    for part in name.split("."):
-        if not hasattr(found, part):
-            raise InputError(f"{home} has no {part!r}.{checks.suggestion(part, dir(found))}")
-        found = getattr(found, part)
-    return found

@@ -1,212 +1,180 @@
-"""Models of Stable-Baselines3, with the statistics and stacked frames that they need."""
+"""A model of Stable-Baselines3 as an `Entry`, behind the wrappers that we know how to rebuild."""
 
 import pickle
 import re
 import sys
-import warnings
 import zipfile
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from mmwave_gym.checks import InputError
-from mmwave_gym.config import Config
-from mmwave_gym.envs.observation import LIMIT, observation_space, split_observation
-from mmwave_lab.evaluation.memory import seeded
+from mmwave_gym.checks import InputError, MissingExtraError
+from mmwave_gym.envs.observation import Layout, split_observation
+from mmwave_lab.evaluation.entry import Entry
+from mmwave_lab.evaluation.players import seeded
+from mmwave_lab.evaluation.sources import in_full
 
-_PACKAGES = ("stable_baselines3.", "sb3_contrib.")
-# These leave our flat float32 observations as they are, and the order of the scores too.
-_HARMLESS = ("FlattenObservation", "DtypeObservation", "ClipAction", "RescaleAction")
+# These change neither our flat float32 observations, nor the order of the scores.
+_HARMLESS = re.compile(
+    "MmWave.*|FlattenObservation|DtypeObservation|ClipAction|RescaleAction|OrderEnforcing|TimeLimit"
+    "|PassiveEnvChecker|Autoreset|(Vec)?Monitor|RecordEpisodeStatistics|RecordVideo|VecCheckNan"
+    "|(Normalize|Transform|Clip)Reward|VecVideoRecorder"
+)
+_CHANGERS = (gymnasium.ObservationWrapper, gymnasium.ActionWrapper)
+ADVICE = "pass mmwave_lab.Entry(model, wrap=TheWrapper)"
 
 
 class StockModel:
-    """A model's network, and what the observations pass on their way to it.
+    """A model's network, and what it was trained behind.
+
+    Args:
+        given: Its policy is a live model, or one that was loaded from the file `path`.
+        size: Of the env's observations.
+        statistics: The file of its `VecNormalize`, if the user named one.
 
     Attributes:
-        filters: From the env outwards: a `VecNormalize`, or the number of frames to stack.
-        trained_cell: The cell of its env, if it still has one.
+        entry: The way to play it.
+        doubts: Reasons why the score may be wrong.
     """
 
-    def __init__(self, model: Any, filters: list[Any], trained_cell: Config | None = None) -> None:
-        # The network alone is smaller to send to a worker, and holds no open files.
-        stock = getattr(model.predict, "__module__", "").startswith(_PACKAGES)
+    def __init__(self, given: Entry, size: int, path: Any = None, statistics: Any = None) -> None:
+        model, self._wrap, self.algorithm = given.policy, given.wrap, type(given.policy).__name__
+        # The network alone is quicker to copy, and holds no open files.
+        stock = str(model.predict.__module__).startswith(("stable_baselines3.", "sb3_contrib."))
         self.predict = model.policy.predict if stock else model.predict
-        self.filters, self.trained_cell = filters, trained_cell
-        self.action_space, self.observation_space = model.action_space, model.observation_space
-        if (n_frames := _n_frames(filters)) > 1:
-            *rows, size = model.observation_space.shape
-            self.observation_space = gymnasium.spaces.Box(-LIMIT, LIMIT, (*rows, size // n_frames))
-
-    def start(self) -> Callable[[Any], Any]:
-        """Return the function that turns the observations of one drop into the network's inputs."""
-        steps = [
-            _stacker(each) if isinstance(each, int) else each.normalize_obs for each in self.filters
-        ]
-
-        def prepare(observation: Any) -> Any:
-            for step in steps:
-                observation = step(observation)
-            return observation
-
-        return prepare
-
-
-def from_live(model: Any, config: Config) -> Any:
-    """Return a model of Stable-Baselines3 as a `StockModel`, and anything else as it is."""
-    base = sys.modules.get("stable_baselines3.common.base_class")
-    if base is None or not isinstance(model, base.BaseAlgorithm):
-        return model
-    from stable_baselines3.common.vec_env import VecEnvWrapper, VecFrameStack, VecNormalize
-
-    filters, trained, env = [], None, model.get_env()
-    if env is None:
-        filters = _guess_frames(model, config)
-    while isinstance(env, VecEnvWrapper):
-        if isinstance(env, VecNormalize) and env.norm_obs:
-            filters.insert(0, _without_env(env))
-        elif isinstance(env, VecFrameStack):
-            filters.insert(0, int(env.stacked_obs.n_stack))
-        env = env.venv
-    if env is not None:
-        _check_wrappers(env)
-        with suppress(AttributeError):  # DummyVecEnv and SB3VecEnv have their envs at hand.
-            trained = (env.envs[0] if hasattr(env, "envs") else env.env).unwrapped.config
-    if all(isinstance(each, int) for each in filters):
-        _check_needs_no_statistics(
-            model,
-            config,
-            filters,
-            "Load it with its env, as in load(path, env=VecNormalize.load(...))",
-        )
-    return StockModel(model, filters, trained if isinstance(trained, Config) else None)
-
-
-def from_zip(path: Path, statistics: Path | None, config: Config) -> StockModel:
-    """Load a model and its statistics. Their pickles can run code, so they must be trusted."""
-    model = _load_model(path)
-    filters: list[Any] = _guess_frames(model, config)
-    if statistics is not None:
-        found = _load_statistics(statistics)
-    else:
-        found = None
-        others: list[Path] = []
-        if _saw_changed_observations(model, config, filters):
-            found, others = _find_statistics(path, model)
-        if found is None:
-            how = f"Name its statistics, as in {path}+{others[0] if others else 'vecnormalize.pkl'}"
-            _check_needs_no_statistics(model, config, filters, how)
-    if found is not None and found.norm_obs:
-        shape = found.observation_space.shape
-        if shape == model.observation_space.shape:
-            filters.append(found)
-        elif filters and shape == observation_space(config).shape:
-            filters.insert(0, found)
-        else:
-            raise InputError(
-                f"The statistics are of observations of shape {shape}, and the model reads "
-                f"{model.observation_space.shape}. They come from another run."
+        self.observation_space, self.action_space = model.observation_space, model.action_space
+        self.trained_cell, self.doubts = None, list[str]()
+        self._filters: list[Any] = []  # from the env outwards: a VecNormalize, or a count of frames
+        width, *others = model.observation_space.shape or (1,)
+        if model.get_env() is not None:
+            self._read_env(model.get_env())
+        elif not (given.wrap or others or width == size or width % size or Layout.of_size(width)):
+            self._filters.append(width // size)
+            self.doubts.append(
+                f"The model reads {width // size} observations at once, so it is played as behind "
+                f"VecFrameStack(n_stack={width // size}). If it had another wrapper, {ADVICE}."
             )
-    return StockModel(model, filters)
+        if all(isinstance(each, int) for each in self._filters):
+            self._add_statistics(model, size, path, statistics)
+        self.entry = given.holding(self)
+        self.entry.wrap = self._rebuild if given.wrap or self._filters else None
 
+    def _rebuild(self, env: Any) -> Any:
+        """Put the user's wrappers around the env, and ours around those."""
+        from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 
-def _stacker(n_frames: int) -> Callable[[Any], Any]:
-    """Stack as `VecFrameStack` does: the newest frame last, and zeros before the first."""
-    stack = None
+        layers = _layers(env := self._wrap(env) if self._wrap else env)
+        if not isinstance(env, gymnasium.Env):  # Then the user has built all of it.
+            needed = {
+                "VecFrameStack" if isinstance(x, int) else "VecNormalize" for x in self._filters
+            }
+            if missing := needed - {base.__name__ for x in layers for base in type(x).__mro__}:
+                raise InputError(f"wrap returns a VecEnv, so it must add the {min(missing)} too.")
+            self.doubts, self._filters = [], []
+        if any(
+            getattr(vars(each).get("obs_rms"), "count", 1) < 1 and getattr(each, "norm_obs", True)
+            for each in layers
+        ):
+            self.doubts.append(
+                "wrap normalises observations from scratch, and not as in the model's training. "
+                "Give the wrapper the training's obs_rms, and stop its updates."
+            )
+        env = DummyVecEnv([lambda single=env: single]) if self._filters else env  # type: ignore[misc]
+        for each in self._filters:
+            if isinstance(each, int):
+                env = VecFrameStack(env, each)
+            elif each.observation_space.shape != env.observation_space.shape:
+                raise InputError(
+                    f"Its statistics are of observations of shape {each.observation_space.shape}, "
+                    f"and not {env.observation_space.shape}. They are of another run or cell."
+                )
+            else:
+                (frozen := _without_env(each)).set_venv(env)
+                env, frozen.training = frozen, False
+        return env
 
-    def step(frame: Any) -> Any:
-        nonlocal stack
-        older = np.tile(np.zeros_like(frame), n_frames) if stack is None else stack
-        stack = np.concatenate([older[len(frame) :], frame])
-        return stack
+    def _read_env(self, env: Any) -> None:
+        """Take over the wrappers that we know, and refuse or doubt the others."""
+        vector, single, changes = [], [], False
+        for layer in _layers(env):
+            name, bases = type(layer).__name__, [base.__name__ for base in type(layer).__mro__]
+            if "VecNormalize" in bases:
+                self._filters[:0] = [_without_env(layer)] * layer.norm_obs
+            elif "VecFrameStack" in bases:
+                self._filters.insert(0, int(layer.stacked_obs.n_stack))
+            elif "CellsOwner" in bases:
+                self.trained_cell = layer.config
+            elif "SubprocVecEnv" in bases and not layer.closed:  # Its envs are in other processes.
+                found = re.findall(r"<(\w+) ?", layer.env_method("__str__", indices=0)[0])
+                single = [each for each in found if not _HARMLESS.fullmatch(each)]
+                stock = [getattr(gymnasium.wrappers, x, object) for x in set(found) - set(single)]
+                kinds = [k for k in _CHANGERS if not any(issubclass(x, k) for x in stock)]
+                changes = any(layer.env_is_wrapped(kind, 0)[0] for kind in kinds)
+            elif not (_HARMLESS.fullmatch(name) or "RewardWrapper" in bases):
+                vector += [name] * ("VecEnvWrapper" in bases)
+                single += [name] * ("Wrapper" in bases)
+                changes |= isinstance(layer, _CHANGERS)
+        if names := " and ".join(vector if self._wrap else vector + single):
+            inner = "".join(f"{name}(" for name in single) + "env" + ")" * len(single)
+            if vector:
+                inner = "(".join([*vector, f"DummyVecEnv([lambda: {inner}])"]) + ")" * len(vector)
+            advice = ADVICE.replace("TheWrapper", f"lambda env: {inner}") + ", with their arguments"
+            if changes and not self._wrap:
+                raise InputError(f"The model was trained behind {names}, so {advice}.")
+            self.doubts.append(
+                f"The model was trained behind {names}, and is played without. If a wrapper "
+                f"changes what it sees or does, the score is wrong: {advice}."
+            )
 
-    return step
-
-
-def _n_frames(filters: list[Any]) -> int:
-    return int(np.prod([each for each in filters if isinstance(each, int)]))
-
-
-def _guess_frames(model: Any, config: Config) -> list[Any]:
-    """Return the filters of a model without an env: its shape shows whether frames were stacked."""
-    (size,), (width, *others) = (
-        observation_space(config).shape,
-        model.observation_space.shape or (1,),
-    )
-    if others or width == size or width % size:
-        return []
-    with suppress(InputError):
-        split_observation(np.zeros(width))
-        return []  # A larger cell is the likelier cause.
-    n_frames = width // size
-    warnings.warn(
-        f"A model reads {n_frames} observations at once, so it is played as behind "
-        f"VecFrameStack(n_stack={n_frames}). If it had another wrapper, pass a function.",
-        stacklevel=1,
-    )
-    return [n_frames]
-
-
-def _check_wrappers(vec_env: Any) -> None:
-    """Refuse wrappers of single envs that stand between the cell and the model."""
-    kinds = (gymnasium.ObservationWrapper, gymnasium.ActionWrapper)
-    names = []
-    if envs := getattr(vec_env, "envs", None):
-        env = envs[0]
-        while isinstance(env, gymnasium.Wrapper):
-            names += [type(env).__name__] * isinstance(env, kinds)
-            env = env.env
-    elif not getattr(vec_env, "closed", False):  # They are in other processes.
-        stock = [getattr(gymnasium.wrappers, name) for name in _HARMLESS]
-        wrapped = partial(vec_env.env_is_wrapped, indices=0)
-        names = [
-            f"an {kind.__name__}"
-            for kind in kinds
-            if wrapped(kind)[0]
-            and not any(wrapped(each)[0] for each in stock if issubclass(each, kind))
-        ]
-    if names := [name for name in names if name not in _HARMLESS]:
-        raise InputError(
-            f"The model was trained behind {names[0]}, which it needs and we cannot rebuild. Pass "
-            "a function that does the same around model.predict."
+    def _add_statistics(self, model: Any, size: int, path: Any, named: Any) -> None:
+        """Add the `VecNormalize` that a model lacks, going by its last observations."""
+        last, original, changed = model._last_obs, model._last_original_obs, False
+        visible = not self._wrap and getattr(last, "shape", ())[1:] == (
+            size * np.prod(self._filters),
         )
+        if visible:
+            seen = split_observation(last[:, -size:])
+            marks = np.append(seen.in_use, seen.relative_coefficient.max(axis=1))
+            changed = not (np.isin(marks, (0, 1)).all() and seen.in_use[:, 0].all())
+        # Loading a model with a new env clears `last`. Off-policy models always have `original`.
+        may_be = not visible and original is not None and model.get_vec_normalize_env() is None
+        may_be &= not hasattr(model, "replay_buffer") or repr(last) not in (repr(original), "None")
+        found, how = None, "Load it with its env, as in load(path, env=VecNormalize.load(...))"
+        if path is not None and (named or changed or may_be):
+            found, others = (_load_statistics(named), []) if named else _find_statistics(path, last)
+            how = f"Name its statistics, as in {path}+{others[0] if others else 'vecnormalize.pkl'}"
+        if found is None and changed:
+            raise InputError(
+                "The model was trained on changed observations, as behind VecNormalize, and we "
+                f"lack what changed them. {how}, or {ADVICE}."
+            )
+        if found is None and may_be:
+            self.doubts.append(
+                "The model was trained behind VecNormalize, and is played without its statistics. "
+                f"If it normalised observations, its score is wrong. {how}."
+            )
+        if found is not None and found.norm_obs:
+            is_outermost = found.observation_space.shape == model.observation_space.shape
+            self._filters.insert(len(self._filters) * is_outermost, found)
 
 
-def _saw_changed_observations(model: Any, config: Config, filters: list[Any]) -> bool:
-    """Whether the last observations of its training, which a model keeps, are not the env's own."""
-    last, (size,) = getattr(model, "_last_obs", None), observation_space(config).shape
-    if not isinstance(last, np.ndarray) or last.shape[1:] != (size * _n_frames(filters),):
-        return False
-    seen = split_observation(last[:, -size:])
-    return not (
-        np.isin(seen.in_use, (0, 1)).all()
-        and seen.in_use[:, 0].all()
-        and np.isin(seen.relative_coefficient.max(axis=1), (0, 1)).all()
-    )
+def is_live_model(policy: Any) -> bool:
+    """Whether `policy` is an algorithm of Stable-Baselines3. Asking does not load that."""
+    base = sys.modules.get("stable_baselines3.common.base_class")
+    return base is not None and issubclass(type(policy), base.BaseAlgorithm)
 
 
-def _check_needs_no_statistics(model: Any, config: Config, filters: list[Any], how: str) -> None:
-    if _saw_changed_observations(model, config, filters):
-        raise InputError(
-            "The model was trained on changed observations, as behind VecNormalize, and we lack "
-            f"what changed them. {how}, or pass a function that does the same."
-        )
-    # Loading a model with a new env clears its last observations, and leaves only this trace.
-    # Off-policy models have it with or without VecNormalize.
-    trace = model._last_obs is None and model._last_original_obs is not None
-    if trace and model.get_vec_normalize_env() is None and not hasattr(model, "replay_buffer"):
-        warnings.warn(
-            "A model was trained behind VecNormalize, and is played without its statistics. "
-            f"If it normalised observations, its score is wrong. {how}.",
-            stacklevel=1,
-        )
+def _layers(env: Any) -> list[Any]:
+    """Return an env's wrappers and the env itself, from the outside in."""
+    found = getattr(env, "__dict__", {})
+    inner = found.get("venv") or found.get("env") or found.get("envs", [None])[0]
+    return [env] if inner is None else [env, *_layers(inner)]
 
 
-def _find_statistics(path: Path, model: Any) -> tuple[Any, list[Path]]:
+def _find_statistics(path: Path, last: Any) -> tuple[Any, list[Path]]:
     """Return the model's own statistics, if they lie beside it, and all that lie there."""
     files = []
     for file in sorted([*path.parent.glob("*.pkl"), *path.with_suffix("").glob("*.pkl")]):
@@ -219,9 +187,9 @@ def _find_statistics(path: Path, model: Any) -> tuple[Any, list[Path]]:
             loaded[file] = _load_statistics(file)
     # Those that were saved with the model turn the env's last observations into the model's.
     for each in loaded.values():
-        with suppress(AttributeError, ValueError):
-            last = each.normalize_obs(each.old_obs)
-            if np.array_equal(last, model._last_obs[:, -last.shape[1] :]):
+        with suppress(AttributeError, ValueError, TypeError):
+            theirs = each.normalize_obs(each.old_obs)
+            if np.array_equal(theirs, last[:, -theirs.shape[1] :]):
                 return each, files
     # Or they are named after it, as by CheckpointCallback and the RL Zoo.
     for file, each in loaded.items():
@@ -245,19 +213,20 @@ def _load_statistics(path: Path) -> Any:
 
 
 def _without_env(wrapper: Any) -> Any:
-    """Return a `VecNormalize` that has the same statistics, and can be pickled for a worker."""
+    """Return a `VecNormalize` that has the same statistics, and can be pickled again."""
     alone = object.__new__(type(wrapper))
     vars(alone).update(vars(wrapper), venv=None, class_attributes={}, returns=None)
     return alone
 
 
-def _load_model(path: Path) -> Any:
+def load_model(path: Path) -> Any:
+    """Load a saved model. Its pickles can run code, so it must be trusted."""
     try:
         import sb3_contrib
         import stable_baselines3
         from stable_baselines3.common.save_util import json_to_data
     except ImportError:
-        raise InputError(f"{path} needs the [train] extra: pip install '.[train]'.") from None
+        raise MissingExtraError.of("train", str(path)) from None
     algorithms = [
         *(getattr(stable_baselines3, name) for name in ("PPO", "DQN", "SAC", "TD3")),
         *(getattr(sb3_contrib, name) for name in sb3_contrib.__all__),
@@ -280,5 +249,5 @@ def _load_model(path: Path) -> Any:
         ) from None
     except Exception as error:
         raise InputError(
-            f"{path} is no saved model of Stable-Baselines3 or sb3-contrib ({error!r})."
-        ) from None
+            f"{path} cannot be loaded by Stable-Baselines3 or sb3-contrib: {in_full(error)}"
+        ) from error

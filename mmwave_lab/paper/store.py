@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from mmwave_gym import checks, files
+from mmwave_gym.checks import FORMAT_VERSION
 from mmwave_gym.config import Config
 from mmwave_lab.evaluation.parallel import run_tasks
 from mmwave_lab.evaluation.players import BaselinePlayer, World
 from mmwave_lab.paper.claims import Measured
 from mmwave_lab.paper.studies import Point
-
-FORMAT_VERSION = 2
 
 
 def cell_of(point: Point, base: Config) -> Config:
@@ -42,7 +41,7 @@ def read_drop(path: Path, config: Config) -> tuple[float, float] | None:
         version = saved["format_version"]
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    checks.format_version(str(path), version, FORMAT_VERSION)
+    checks.format_version(str(path), version)
     try:
         same = Config(**saved["config"]) == config
         return (float(saved["gm_mbps"]), float(saved["ms_per_block"])) if same else None

@@ -8,25 +8,33 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import mmwave_gym
+from mmwave_gym.checks import FORMAT_VERSION
 from mmwave_gym.tasks import TASKS, env_id
-from mmwave_lab.results.result import FORMAT_VERSION, Result, spreadsheet_text, without_nan
+from mmwave_lab.results.latex import latex_tables
+from mmwave_lab.results.result import Result, spreadsheet_text, without_nan
+from mmwave_lab.results.scores import Scores
 from mmwave_lab.results.statistics import Estimate
-from mmwave_lab.results.tables import markdown_table, printable, shown_name, table_text
+from mmwave_lab.results.tables import (
+    describe_method,
+    markdown_table,
+    printable,
+    shown_name,
+    table_text,
+)
 
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-_LATEX |= {letter: "\\" + letter for letter in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}"}
-_HEADERS = ["Task", "Policy", "Score", "Over the heuristic"]
+_HEADERS = ["Task", "Policy", "Track", "Score", "Over the heuristic", "Own method"]
+_TRAITS = ("track", "method", "own_precoder", "seeds")
 _FIGURES = ("failure_rate", "delay_ms", "satisfied_ues", "ms_per_block", "achievable")
 
 
-class Entry(NamedTuple):
+class Row(NamedTuple):
     """One policy on one task: its result, or else why it has none."""
 
     task: str
     policy: str
     result: Result | None
     reason: str = ""
+    kept: bool = False  # from an earlier run
 
     @property
     def name(self) -> str:
@@ -41,26 +49,37 @@ class Entry(NamedTuple):
         found = self.result
         return None if found is None else found.summaries[self.policy].ratio_to_heuristic
 
+    @property
+    def scores(self) -> Scores | None:
+        """Its drops."""
+        return None if self.result is None else self.result.policies[self.policy]
+
+    @property
+    def track(self) -> str:
+        """Its track, which is empty if it is left out."""
+        return (self.scores and self.scores.track) or ""
+
     def cells(self) -> list[str]:
         """Return its row of the table."""
-        if self.result is None:
-            return [self.task, self.name, "left out", printable(self.reason)]
+        if self.result is None or self.scores is None:
+            return [self.task, self.name, "", "left out", "", ""]
         digits = ".3f" if self.result.config.has_traffic else ".1f"
         score = format(self.result.services[self.policy].score, digits)
-        return [self.task, self.name, score, f"{self.ratio:.3f}"]
+        method = printable(describe_method(self.scores))
+        return [self.task, self.name, self.track, score, f"{self.ratio:.3f}", method]
 
 
 @dataclass(frozen=True)
 class Board:
     """Policies' scores on the first `n_drops` test drops of some tasks."""
 
-    entries: list[Entry]
+    rows: list[Row]
     n_drops: int
 
     @property
     def tasks(self) -> list[str]:
         """The tasks, in order."""
-        return list(dict.fromkeys(entry.task for entry in self.entries))
+        return list(dict.fromkeys(row.task for row in self.rows))
 
     @property
     def origin(self) -> str:
@@ -73,34 +92,39 @@ class Board:
     @property
     def legend(self) -> str:
         """How to read the table."""
-        marked = any(e.result and not e.result.policies[e.policy].achievable for e in self.entries)
+        marked = any(row.scores and not row.scores.achievable for row in self.rows)
         return (
             "The score is the GM in Mbit/s, or on xr the share of packets on time. Brackets are "
-            "95% intervals, and ratios are paired."
-            + " A star marks what no BS can achieve."
-            * marked
+            "95% intervals, and ratios are paired. In the beams track a policy chooses only beams, "
+            "and all else is open." + " A star marks what no BS can achieve." * marked
         )
 
-    def as_text(self) -> str:
-        """Return the table for a terminal, where long reasons go below it."""
-        rows = [e.cells() if e.result else [*e.cells()[:3], ""] for e in self.entries]
+    def rows_of(self, task: str) -> list[Row]:
+        """Return a task's rows, track by track, and last those that are left out."""
+        rows = [row for row in self.rows if row.task == task]
+        return sorted(rows, key=lambda row: ["beams", "open", ""].index(row.track))
+
+    def notes(self, tasks: list[str]) -> list[str]:
+        """Return why policies are left out of some of these tasks."""
         left_out: dict[tuple[str, str], list[str]] = {}
-        for entry in (entry for entry in self.entries if entry.result is None):
-            left_out.setdefault((entry.name, printable(entry.reason)), []).append(entry.task)
-        notes = [
-            f"{name} is left out of {', '.join(tasks)}: {why}"
-            for (name, why), tasks in left_out.items()
+        for row in (row for row in self.rows if row.result is None and row.task in tasks):
+            left_out.setdefault((row.name, row.reason), []).append(row.task)
+        return [
+            f"{name} is left out of {', '.join(where)}: {printable(' '.join(why.split()))}"
+            for (name, why), where in left_out.items()
         ]
-        return "\n".join(
-            [
-                self.origin,
-                self.legend,
-                "",
-                table_text(_HEADERS, rows, 2),
-                *[""] * bool(notes),
-                *notes,
-            ]
-        )
+
+    def as_text(self) -> str:
+        """Return the table for a terminal."""
+        cells = [row.cells() for task in self.tasks for row in self.rows_of(task)]
+        table, notes = table_text(_HEADERS, cells, texts=(0, 1, 2, 5)), self.notes(self.tasks)
+        kept: dict[str, list[str]] = {}
+        for row in (row for row in self.rows if row.kept):
+            kept.setdefault(row.task, []).append(printable(row.policy))
+        notes += [
+            f"Kept from an earlier run, on {task}: {'; '.join(x)}" for task, x in kept.items()
+        ]
+        return "\n".join([self.origin, self.legend, "", table, *[""] * bool(notes), *notes])
 
     def as_markdown(self) -> str:
         """Return the table as Markdown."""
@@ -108,32 +132,23 @@ class Board:
         def escaped(text: str) -> str:
             return re.sub(r"([\\`*_<>|&$~!#]|\](?=[(\[]))", r"\\\1", text)
 
-        table = markdown_table(_HEADERS, [[*map(escaped, e.cells())] for e in self.entries])
-        return f"{self.origin}\n{self.legend}\n\n{table}"
+        cells = [[*map(escaped, row.cells())] for task in self.tasks for row in self.rows_of(task)]
+        notes = "".join(f"\n{escaped(note)}\n" for note in self.notes(self.tasks))
+        return f"{self.origin}\n{self.legend}\n\n{markdown_table(_HEADERS, cells)}{notes}"
 
     def as_latex(self) -> str:
-        """Return a table for the booktabs package."""
-
-        def escaped(text: str) -> str:
-            return "".join(_LATEX.get(letter, letter) for letter in text)
-
-        lines = [
-            r"\begin{table}",
-            r"\centering\footnotesize",
-            r"\begin{tabular}{llrr}",
-            r"\toprule",
+        """Return a table for each task, for the booktabs package."""
+        tables = [
+            latex_tables(
+                _HEADERS[1:],
+                [row.cells()[1:] for row in self.rows_of(task)],
+                f"The task {task}.",
+                f"{self.origin} {self.legend}" if task == self.tasks[0] else "",
+                self.notes([task]),
+            )
+            for task in self.tasks
         ]
-        lines.append(" & ".join(_HEADERS) + r" \\")
-        for task in self.tasks:
-            lines.append(r"\midrule")
-            for entry in (entry for entry in self.entries if entry.task == task):
-                cells = [*map(escaped, entry.cells())]
-                if entry.result is None:
-                    cells[2:] = [rf"\multicolumn{{2}}{{p{{6cm}}}}{{left out: {cells[3]}}}"]
-                lines.append(" & ".join(cells) + r" \\")
-        caption = escaped(f"{self.origin} {self.legend}")
-        lines += [r"\bottomrule", r"\end{tabular}", rf"\caption{{{caption}}}", r"\end{table}"]
-        return "\n".join([f"% format_version {FORMAT_VERSION}", *lines, ""])
+        return "\n".join([f"% format_version {FORMAT_VERSION}", *tables])
 
     def as_json(self) -> str:
         """Return everything. A policy has the keys that it has in an evaluation's JSON."""
@@ -146,7 +161,7 @@ class Board:
             }
             for task in self.tasks
         }
-        for task, policy, result, reason in self.entries:
+        for task, policy, result, reason, _ in self.rows:
             if result is None:
                 tasks[task]["left_out"][policy] = reason
             else:
@@ -165,16 +180,25 @@ class Board:
             "drops": self.n_drops,
             "version": mmwave_gym.__version__,
         }
-        writer.writerow(["task", "policy", *figures, "left_out", *about, "format_version"])
-        for task, policy, result, reason in self.entries:
+        writer.writerow(
+            ["task", "policy", *figures, "left_out", *about, "format_version", *_TRAITS]
+        )
+        for task, policy, result, reason, _ in self.rows:
             found: list[Any] = [None] * len(figures)
+            traits: list[Any] = [None] * len(_TRAITS)
             if result is not None:
                 service, scores = result.services[policy], result.policies[policy]
                 ratio = result.summaries[policy].ratio_to_heuristic
                 numbers = [*service.score, *ratio, *service[1:], scores.ms_per_block]
                 found = [*without_nan(numbers), scores.achievable]
+                traits = [
+                    scores.track,
+                    describe_method(scores),
+                    scores.own_precoder,
+                    len(scores.gm),
+                ]
             origin = [*(about | {"id": env_id(task)}).values(), FORMAT_VERSION]
             writer.writerow(
-                [task, spreadsheet_text(policy), *found, spreadsheet_text(reason), *origin]
+                [task, spreadsheet_text(policy), *found, spreadsheet_text(reason), *origin, *traits]
             )
         return text.getvalue()

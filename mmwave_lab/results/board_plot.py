@@ -3,40 +3,45 @@
 import math
 from collections.abc import Collection
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from mmwave_lab.results.board import Board
-from mmwave_lab.results.plots import draw_ratio, shortened
+from mmwave_lab.results.plots import draw_ratio, drawable
 
 
 def draw_board(board: Board, own: Collection[str]) -> Figure:
     """Draw each task's ratios to the heuristic. The policies in `own` stand out."""
     tasks = board.tasks
+    names = {task: [drawable(row.name, 28) for row in board.rows_of(task)] for task in tasks}
+    # In lines of text, and with a gap between the rows.
+    heights = {t: np.array([0.6 + len(name.splitlines()) for name in names[t]]) for t in tasks}
     n_columns = min(len(tasks), 3) if len(tasks) != 4 else 2
-    n_rows = math.ceil(len(tasks) / n_columns)
-    longest = max(sum(entry.task == task for entry in board.entries) for task in tasks)
-    size = max(4.3 * n_columns, 6.5), 0.9 + n_rows * (0.7 + 0.26 * longest)
+    n_rows, longest = math.ceil(len(tasks) / n_columns), max(map(sum, heights.values()))
+    size = max(4.6 * n_columns, 6.5), 1.1 + n_rows * (0.7 + 0.165 * longest)
     figure = Figure(figsize=size, layout="constrained")
     for number, task in enumerate(tasks, 1):
-        axes = figure.add_subplot(n_rows, n_columns, number)
-        entries = [entry for entry in board.entries if entry.task == task]
-        for place, entry in enumerate(entries):
-            if entry.result is None or entry.ratio is None:
+        axes, ends = figure.add_subplot(n_rows, n_columns, number), heights[task].cumsum()
+        places = ends - heights[task] / 2
+        for place, height, row in zip(places, heights[task], board.rows_of(task), strict=True):
+            if row.scores is None or row.ratio is None:
                 across = axes.get_yaxis_transform()
                 axes.text(0.02, place, "left out", transform=across, va="center", color="0.5")
-            else:
-                achievable = entry.result.policies[entry.policy].achievable
-                draw_ratio(
-                    axes, place, entry.ratio, "C3" if entry.policy in own else "C0", achievable
-                )
-        names = [shortened(entry.name, 28) for entry in entries]
-        axes.set_yticks(range(len(names)), names, parse_math=False)
-        axes.set(title=task, ylim=(len(names) - 0.5, -0.5))
+                continue
+            colour = "C3" if row.policy in own else "C0"
+            draw_ratio(axes, place, row.ratio, colour, row.scores.achievable)
+            if row.track == "open":
+                axes.axhspan(place - height / 2, place + height / 2, color="0.92", lw=0, zorder=0)
+        axes.set_yticks(places, names[task], parse_math=False)
+        axes.set(title=task, ylim=(ends[-1], 0))
         axes.axvline(1, color="grey", linewidth=0.8)
         axes.grid(alpha=0.3)
-    marked = any(entry.name.endswith(" *") for entry in board.entries)
+    marked = any(row.scores and not row.scores.achievable for row in board.rows)
     figure.supxlabel(
-        "Score over the heuristic's, with 95% interval" + "; * not achievable" * marked, size=10
+        "Score over the heuristic's, with 95% interval\n"
+        + "White: the beams track. Grey: the open track."
+        + " * Not achievable." * marked,
+        size=10,
     )
     figure.suptitle(board.origin, size=10, wrap=True)
     return figure

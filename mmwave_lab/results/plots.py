@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from mmwave_gym import checks, files
 from mmwave_gym.score import drop_score
 from mmwave_lab.results.scores import Comparison
 from mmwave_lab.results.statistics import Estimate
-from mmwave_lab.results.tables import describe_cell, shown_name
+from mmwave_lab.results.tables import code_point, describe_cell, shown_name, wrapped
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 
@@ -27,14 +28,14 @@ def save_figure(figure: Figure, path: Path, dpi: int = 110) -> None:
         figure.savefig(file, format=kind, dpi=dpi)
 
 
-def shortened(name: str, most: int) -> str:
-    """Return a name with its middle cut out, if it has more than `most` letters."""
-    return (
-        name if len(name) <= most else f"{name[: most // 2 - 2]}…{name[-(most - most // 2 + 1) :]}"
-    )
+def drawable(name: str, width: int) -> str:
+    """Return a name in lines of at most `width` letters. Those that the font lacks are spelt."""
+    known = get_font(findfont(FontProperties())).get_charmap()
+    name = "".join(letter if ord(letter) in known else code_point(letter) for letter in name)
+    return "\n".join(wrapped(name, width))
 
 
-def draw_ratio(axes: Axes, place: int, ratio: Estimate, colour: str, achievable: bool) -> None:
+def draw_ratio(axes: Axes, place: float, ratio: Estimate, colour: str, achievable: bool) -> None:
     """Draw a dot with its interval, at height `place`. It is hollow if not achievable."""
     axes.plot([ratio.low, ratio.high], [place, place], "|-", color=colour, markersize=10)
     face = colour if achievable else "white"
@@ -45,21 +46,22 @@ def draw_result(result: Comparison) -> Figure:
     """Draw the ratios with their intervals, any failures and delays, and a CDF over the UEs."""
     traffic, services = result.config.has_traffic, result.services.values()
     bars = {}
-    if not result.config.knows_truth:
+    if any("failures" in each.counts for each in result.policies.values()):
         bars["Streams failed (%)"] = [100 * each.failure_rate for each in services]
     if traffic:
         bars["Satisfied UEs (%)"] = [100 * each.satisfied_ues for each in services]
         bars["Mean delay (ms)"] = [each.delay_ms for each in services]
-    size = 11 + 1.4 * len(bars), max(4.2, 1.5 + 0.3 * len(result.policies))
+    names = [drawable(shown_name(name, each), 45) for name, each in result.policies.items()]
+    height = 0.14 + 0.16 * max(len(name.splitlines()) for name in names)
+    size = 11 + 1.4 * len(bars), max(4.2, 1.5 + height * len(names))
     figure, widths = Figure(figsize=size, layout="constrained"), [3, *[1] * len(bars), 3]
     ratios, *panels, rates = figure.subplots(1, len(widths), width_ratios=widths)
     places = range(len(result.policies))
     for axes, (label, values) in zip(panels, bars.items(), strict=True):
         axes.barh(places, np.nan_to_num(values), 0.5, color=[f"C{place}" for place in places])
         axes.set(xlabel=label, yticks=[], ylim=(len(places) - 0.5, -0.5), xlim=(0, None))
-    names, curves = [], {}
+    curves = {}
     for place, (name, scores) in enumerate(result.policies.items()):
-        names.append(shortened(shown_name(name, scores), 45))
         colour = f"C{place}"
         draw_ratio(
             ratios, place, result.summaries[name].ratio_to_heuristic, colour, scores.achievable
@@ -69,7 +71,7 @@ def draw_result(result: Comparison) -> Figure:
             by_ue = scores.throughput.ravel()
             if traffic:  # Each UE on its own, as if it were a drop.
                 by_ue = drop_score(0, {k: n.reshape(-1, 1) for k, n in scores.counts.items()})
-            curves[rates.ecdf(by_ue, color=colour, linestyle=style)] = names[-1]
+            curves[rates.ecdf(by_ue, color=colour, linestyle=style)] = names[place]
     ratios.axvline(1, color="grey", linewidth=0.8)
     # Names are the user's text, so a dollar sign in one must not start a formula.
     ratios.set_yticks(range(len(names)), names, parse_math=False)

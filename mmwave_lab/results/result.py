@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,12 @@ from typing import Any
 import numpy as np
 
 from mmwave_gym import checks, files
-from mmwave_gym.checks import InputError
+from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.config import Config
 from mmwave_gym.tasks import task_of
 from mmwave_lab.results.scores import Comparison, Scores, service_of
 from mmwave_lab.results.statistics import Estimate, jain_index
-from mmwave_lab.results.tables import as_text
-
-FORMAT_VERSION = 2
+from mmwave_lab.results.tables import as_text, describe_method
 
 
 class Result(Comparison):
@@ -25,6 +24,19 @@ class Result(Comparison):
 
     def __repr__(self) -> str:
         return as_text(self)
+
+    @classmethod
+    def beside(
+        cls,
+        heuristic: Scores,
+        config: Config,
+        seeds: Iterable[int],
+        policies: dict[str, Scores],
+        channels: str | None = None,
+    ) -> "Result":
+        """Return the result of `policies`, with the heuristic's scores as the reference."""
+        on_time = heuristic.score_per_drop if config.has_traffic else None
+        return cls(config, list(seeds), policies, heuristic.gm[0], channels, on_time)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what the JSON file holds."""
@@ -45,6 +57,9 @@ class Result(Comparison):
             }
             policies[name] = {key: without_nan(value) for key, value in figures.items()}
             policies[name]["counts"] = {key: each.tolist() for key, each in scores.counts.items()}
+            policies[name] |= {
+                key: getattr(scores, key) for key in ("method", "beams_only", "track")
+            }
         return {
             "format_version": FORMAT_VERSION,
             "config": self.config.to_dict(),
@@ -77,7 +92,7 @@ class Result(Comparison):
                 counts = {key: each[agent, drop] for key, each in scores.counts.items()}
                 more: list[Any] = [per_drop[agent, drop], self.heuristic_score[drop]]
                 more += service_of(counts, Estimate(np.nan, np.nan, np.nan))[1:]
-                writer.writerow([*row, FORMAT_VERSION, *without_nan(more)])
+                writer.writerow([*row, FORMAT_VERSION, *without_nan(more), describe_method(scores)])
         files.write_text(Path(path), text.getvalue())
 
     def save_plot(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -92,7 +107,7 @@ class Result(Comparison):
         """Read a JSON result."""
         try:
             saved = json.loads(Path(path).read_bytes())
-            checks.format_version(str(path), saved.get("format_version"), FORMAT_VERSION)
+            checks.format_version(str(path), saved.get("format_version"))
             policies = {
                 name: Scores(
                     np.array(each["gm_per_agent_and_drop"], float),
@@ -102,6 +117,9 @@ class Result(Comparison):
                     # Format 1 lacks these two, and all its cells were ideal.
                     {key: np.array(n, np.int64) for key, n in each.get("counts", {}).items()},
                     each.get("own_precoder", False),
+                    # Before format 3, no policy brought a method.
+                    dict(each.get("method", {})),
+                    each.get("beams_only"),
                 )
                 for name, each in saved["policies"].items()
             }
@@ -131,6 +149,7 @@ _CSV_COLUMNS = (
     "failure_rate",
     "delay_ms",
     "satisfied_ues",
+    "method",
 )
 
 

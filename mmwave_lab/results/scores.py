@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from mmwave_gym.config import BLOCK_MS, Config
 from mmwave_gym.score import drop_score
 from mmwave_lab.results.statistics import Estimate, Floats, estimate, jain_index
+
+_NO_LAYERS = {"reward", "observation"}  # parts of a method that change nothing that the cell does
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class Scores:
         counts: Each [agents, drops, UEs]. Where streams can fail, `streams` and `failures`. With
             traffic, the packets `due`, `on_time` and `completed`, and the last's `delay_blocks`.
         own_precoder: Whether it brought a precoder, which the bound does not cover.
+        method: The method fields that it brought, where they differ from the cell's.
+        beams_only: Whether it chose only beams. None in results from before format 3.
     """
 
     gm: Floats
@@ -33,6 +37,15 @@ class Scores:
     achievable: bool
     counts: dict[str, NDArray[np.int64]] = field(default_factory=dict)
     own_precoder: bool = False
+    method: dict[str, Any] = field(default_factory=dict)
+    beams_only: bool | None = None
+
+    @property
+    def track(self) -> str | None:
+        """It is "beams" if it chose only those, on the cell's own layers, and else "open"."""
+        if self.beams_only is None:
+            return None
+        return "beams" if self.beams_only and set(self.method) <= _NO_LAYERS else "open"
 
     @property
     def score_per_agent_and_drop(self) -> Floats:

@@ -2,6 +2,8 @@
 
 import io
 import math
+import re
+from collections.abc import Collection
 
 from rich import box
 from rich.console import Console
@@ -25,9 +27,33 @@ def describe_cell(config: Config) -> str:
     )
 
 
+def describe_method(scores: Scores) -> str:
+    """Return what a policy brought along, in place of the cell's own."""
+    parts = [
+        f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
+        for name, value in scores.method.items()
+    ]
+    return ", ".join(parts + ["own precoder"] * scores.own_precoder)
+
+
 def printable(text: str) -> str:
     """Return a user's text with its control characters spelt out."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def code_point(letter: str) -> str:
+    """Return the number of a letter that cannot be shown, as in [U+6A21]."""
+    return f"[U+{ord(letter):04X}]"
+
+
+def wrapped(name: str, width: int) -> list[str]:
+    """Cut a name into lines, where it can after a space, a comma or a slash. Nothing is lost."""
+    lines = [""]
+    for word in re.findall(rf"[^ ,/\\]{{1,{width - 1}}}[ ,/\\]?|.", name):
+        if len((lines[-1] + word).rstrip()) > width:
+            lines.append("")
+        lines[-1] += word
+    return [line.rstrip() for line in lines]
 
 
 def shown_name(name: str, scores: Scores) -> str:
@@ -36,11 +62,11 @@ def shown_name(name: str, scores: Scores) -> str:
     return printable(name) + group + ("" if scores.achievable else " *")
 
 
-def table_text(headers: list[str], rows: list[list[str]], n_texts: int = 1) -> str:
-    """Lay out a table whose first columns are text. No width of terminal cuts a figure short."""
+def table_text(headers: list[str], rows: list[list[str]], texts: Collection[int] = (0,)) -> str:
+    """Lay out a table whose columns `texts` are text. No width of terminal cuts a figure short."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for place, header in enumerate(headers):
-        table.add_column(Text(header), justify="left" if place < n_texts else "right")
+        table.add_column(Text(header), justify="left" if place in texts else "right")
     for cells in rows:
         table.add_row(*map(Text, cells))
     text = io.StringIO()
@@ -65,6 +91,8 @@ def as_text(result: Comparison) -> str:
         "",
         table_text(list(rows[0]), [list(row.values()) for row in rows]),
     ]
+    if own := {name: text for name, x in result.policies.items() if (text := describe_method(x))}:
+        lines += ["", *(printable(f"{name} plays with {text}.") for name, text in own.items())]
     if not all(scores.achievable for scores in result.policies.values()):
         lines += ["", "* Not achievable: no schedule delivers this."]
     if "share of\nbound" in rows[0] and any(each.own_precoder for each in result.policies.values()):
@@ -83,7 +111,7 @@ def _row(result: Comparison, name: str) -> dict[str, str]:
     row["ratio to\nheuristic"] = f"{each.ratio_to_heuristic:.3f}"
     if any(other.is_bound for other in result.policies.values()):
         row["share of\nbound"] = f"{each.share_of_bound:.3f}"
-    if not config.knows_truth:
+    if any("failures" in other.counts for other in result.policies.values()):
         row["streams\nfailed"] = _number(service.failure_rate, ".1%")
     if config.has_traffic:
         row["satisfied\nUEs"] = _number(service.satisfied_ues, ".1%")
