@@ -205,10 +205,10 @@ def test_the_files_hold_many_rows_with_any_names():
         vars(row.result)["summaries"] = {row.policy: rows[0].result.summaries[names[0]]}
     latex = (board := Board(rows, 2)).as_latex()
     assert latex.isascii() and r"$\gamma$ = 0.9 (2 seeds)" in latex
-    assert r"{[U+6A21]}{[U+578B]} \'{e}-{}-x" in latex
+    assert r"{[}U+6A21{]}{[}U+578B{]} \'{e}-{}-x" in latex
     tables = re.findall(r"(?s)\\midrule(.*?)\\bottomrule", latex)
     assert len(tables) > 2 and max(each.count(r"\\") for each in tables) <= 36
-    assert latex.count("W") == 70 and "W" * 22 not in latex
+    assert latex.count("W") == 70 and "W" * 27 not in latex
     with warnings.catch_warnings(action="error"):
         (figure := draw_board(board, names)).draw_without_rendering()
     labels = figure.axes[0].get_yticklabels()

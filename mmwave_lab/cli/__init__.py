@@ -3,6 +3,7 @@
 import io
 import sys
 import warnings
+from functools import cache
 from importlib import import_module
 
 import mmwave_gym
@@ -33,7 +34,8 @@ def main(argv: list[str] | None = None) -> int:
     try:
         command = import_module(f"{__name__}.{checks.choice('command', name, _COMMANDS)}")
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            once = cache(lambda text: print(f"warning: {text}", file=sys.stderr))
+            warnings.showwarning = lambda text, *_, **__: once(str(text))
             command.main(arguments)
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         return 141

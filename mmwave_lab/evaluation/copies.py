@@ -26,6 +26,7 @@ from mmwave_gym.compiled.jit import zeros
 from mmwave_lab.evaluation.sources import OURS, is_users
 
 MAX_BYTES = 2**28  # to send to a worker, or to leave to the garbage collector
+_LARGE = 1024  # bytes
 # Libraries whose objects are plain data. Another's may stand for a thread or a connection, so it is
 # copied whole or not at all.
 _PLAIN = {*OURS, "builtins", "collections", "types", "numpy", "torch", "gymnasium"}
@@ -73,10 +74,6 @@ class Template:
             self._litter = 0
         return _loads(self._data, self._buffers, self.shared)
 
-    def fingerprint(self) -> int:
-        """Return a checksum of all that was copied."""
-        return hash(tuple(map(zlib.crc32, [self._data, *self._buffers])))
-
     def __getstate__(self) -> dict[str, Any]:
         if self.shared:
             return {"_obstacle": f"its {type(self.shared[0]).__name__} cannot be pickled"}
@@ -85,12 +82,18 @@ class Template:
         return vars(self) | {"agents": []}
 
 
+def fingerprint(thing: Any, packages: Collection[str]) -> tuple[int, int]:
+    """Return the size of all that a copy would have, and a checksum of it."""
+    data, buffers = _Pickler(packages).dumps(thing)
+    return sum(map(len, [data, *buffers])), hash(tuple(map(zlib.crc32, [data, *buffers])))
+
+
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, packages: Collection[str], classes: bool = True, strict: bool = False):
         self._file, self._buffers = io.BytesIO(), list[bytes]()
         # Large arrays go apart, so that their copies can be aligned as torch aligns its own.
         apart = self._buffers.append
-        super().__init__(self._file, 5, lambda b: b.raw().nbytes < 1024 or apart(bytes(b.raw())))
+        super().__init__(self._file, 5, lambda b: b.raw().nbytes < _LARGE or apart(bytes(b.raw())))
         self._packages, self._copies_classes, self._strict = packages, classes, strict
         names = [name for name in _GLOBAL if name.partition(":")[0] in sys.modules]
         self._global = {id(pkgutil.resolve_name(name)): name for name in names}
@@ -116,12 +119,12 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         """Return the recipe for a copy, or raise if the thing has to be shared."""
         if id(thing) in self._global:
             return pkgutil.resolve_name, (self._global[id(thing)],)
+        if (recipe := self._reduce_array(thing, kind)) is not None:
+            return recipe
         if kind is types.CodeType:  # cloudpickle would drop the file's name, which errors show.
             return marshal.loads, (marshal.dumps(thing, 2),)
         if kind is types.FunctionType or issubclass(kind, type | types.ModuleType | _Module):
             return self._reduce_code(thing, kind)
-        if recipe := self._reduce_array(thing, kind):
-            return recipe
         homes = [base.__module__ for base in kind.__mro__[:-1]]
         self.agents += [thing] * ("agents.agent" in homes)
         if is_users(kind.__module__, self._packages):
@@ -167,10 +170,19 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             root = thing
             while type(root.base) is np.ndarray:
                 root = root.base
-            root = self._memory.setdefault((root.ctypes.data, root.nbytes), root)
-            if root is not thing and root.flags.c_contiguous:
-                offset = thing.ctypes.data - root.ctypes.data
-                return np.ndarray, (thing.shape, thing.dtype, root, offset, thing.strides)
+            start = root.__array_interface__["data"][0]
+            root = self._memory.setdefault((start, root.nbytes), root)
+            if not root.flags.c_contiguous or (root is thing and thing.nbytes >= _LARGE):
+                return NotImplemented
+            if root is thing:  # This loads several times faster than NumPy's own way.
+                return np.ndarray, (thing.shape, thing.dtype, bytearray(thing.data))
+            return np.ndarray, (
+                thing.shape,
+                thing.dtype,
+                root,
+                thing.ctypes.data - start,
+                thing.strides,
+            )
         return None
 
 

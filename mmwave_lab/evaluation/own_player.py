@@ -14,7 +14,7 @@ import numpy as np
 
 from mmwave_gym.checks import InputError
 from mmwave_lab.evaluation import signatures
-from mmwave_lab.evaluation.copies import Template
+from mmwave_lab.evaluation.copies import Template, fingerprint
 from mmwave_lab.evaluation.entry import Entry
 from mmwave_lab.evaluation.episode import Episode, Style
 from mmwave_lab.evaluation.players import Declined, Played, Player, World, seeded
@@ -88,7 +88,8 @@ class OwnPlayer(Player):
             # Notes such as a log were taken by copies. So the original plays too, once a copy that
             # plays all drops has shown that they change no score.
             is_held = not (isinstance(source := self._given.policy, Source) and source.path)
-            if keep_notes and self._played_here and is_held and self._takes_notes(world, entry):
+            keep_notes &= self._played_here and is_held
+            if keep_notes and self._takes_notes(world, entry, min(played)):
                 one = self._template.copy()
                 if all(repeats(seed, one) for seed in played):
                     for seed in played:
@@ -176,27 +177,20 @@ class OwnPlayer(Player):
             stacklevel=5,
         )
 
-    def _takes_notes(self, world: World, entry: Entry) -> bool:
+    def _takes_notes(self, world: World, entry: Entry, seed: int) -> bool:
         """Whether what the policy holds piles up from drop to drop, or grows with no reset."""
 
-        def after(*episodes: Episode) -> Template:
+        def after(*episodes: Episode) -> tuple[int, int]:
             copy = self._template.copy()
             for episode in episodes:
                 self._play(episode, copy)
-            return Template(copy, self._packages)
+            return fingerprint(copy, self._packages)
 
-        seed = self._trial[0] if self._trial else 0
-        one = after(Episode(world, seed))
-        if one.fingerprint() == after().fingerprint():
+        if (one := after(Episode(world, seed))) == after():
             return False
-        if (
-            not signatures.has(entry.policy, "reset")
-            and one.size > after(Episode(world, seed, 1)).size
-        ):
+        if not signatures.has(entry.policy, "reset") and one[0] > after(Episode(world, seed, 1))[0]:
             return True
-        return (
-            one.fingerprint() != after(Episode(world, seed + 1), Episode(world, seed)).fingerprint()
-        )
+        return one != after(Episode(world, seed + 1), Episode(world, seed))
 
     def _in_worker(self, world: World) -> "OwnPlayer | Declined":
         # Workers outlive a call, so theirs may be the folder and the path of an earlier one.

@@ -140,10 +140,11 @@ class Board:
         """Return a table for each task, for the booktabs package."""
         tables = [
             latex_tables(
-                _HEADERS[1:],
+                _HEADERS[1:-1],
                 [row.cells()[1:] for row in self.rows_of(task)],
                 f"The task {task}.",
-                f"{self.origin} {self.legend}" if task == self.tasks[0] else "",
+                f"{self.origin} {self.legend} Italics give a policy's own method."
+                * (task == self.tasks[0]),
                 self.notes([task]),
             )
             for task in self.tasks

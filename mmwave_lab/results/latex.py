@@ -1,11 +1,13 @@
 """A benchmark's rows as LaTeX that plain pdfLaTeX sets on a page, with booktabs alone."""
 
+import re
+import string
 import unicodedata
 
 from mmwave_lab.results.tables import code_point, wrapped
 
-# Letters in a line of each column, so that a table fits the text of the article class.
-_WIDTHS = (21, 6, 22, 22, 22)
+# Letters in a line of a name and of a note, so that a table fits the text of the article class.
+_NAME, _NOTE = 26, 66
 _MAX_LINES = 36  # A table cannot break across pages.
 _MAX_NOTE = 300
 
@@ -30,48 +32,51 @@ _ACCENTS = dict(
 
 def escaped(text: str) -> str:
     """Return a user's text as LaTeX. A letter that its fonts lack is given by its number."""
-
-    def spelt(letter: str) -> str:
-        base, *marks = list(unicodedata.normalize("NFD", letter))
-        if letter in _SPELT or letter.isascii():
-            return _SPELT.get(letter, letter)
-        if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-            return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
-        return f"{{{code_point(letter)}}}"
-
-    return "".join(map(spelt, unicodedata.normalize("NFC", text).replace("--", "-\0-"))).replace(
-        "\0", "{}"
-    )
+    return re.sub("-(?=-)", "-{}", "".join(_spelt(letter) or "" for letter in _settable(text)))
 
 
 def latex_tables(
     headers: list[str], rows: list[list[str]], title: str, legend: str, notes: list[str]
 ) -> str:
-    """Return as many floats as the rows need. A long cell takes several lines."""
+    """Return as many floats as the rows need.
+
+    A row is a name, its figures and a remark. The remark has no header, and goes below the rest.
+    """
+
+    def across(text: str, style: str) -> list[str]:
+        start = rf"\multicolumn{{{len(headers)}}}{{l}}{{{style}"
+        return [start + escaped(line) + r"} \\" for line in wrapped(_settable(text), _NOTE) if line]
+
+    blocks = []
+    for name, *figures, remark in rows:
+        first, *more = wrapped(_settable(name), _NAME)
+        blocks.append([" & ".join(map(escaped, [first, *figures])) + r" \\"])
+        blocks[-1] += [rf"\quad {escaped(line)} \\" for line in more]
+        blocks[-1] += across(remark, r"\quad\itshape ")
+    for note in notes:
+        blocks.append([r"\midrule", *across(note[:_MAX_NOTE] + "…" * (len(note) > _MAX_NOTE), "")])
     parts: list[list[str]] = [[]]
-    for cells in rows:
-        columns = [wrapped(cell, width) for cell, width in zip(cells, _WIDTHS, strict=True)]
-        height = max(map(len, columns))
-        if parts[-1] and len(parts[-1]) + height > _MAX_LINES:
+    for block in blocks:
+        if parts[-1] and len(parts[-1]) + len(block) > _MAX_LINES:
             parts.append([])
-        for place in range(height):
-            texts = ["".join(column[place : place + 1]) for column in columns]
-            indent = r"\enspace " if place else ""
-            parts[-1].append(indent + " & ".join(map(escaped, texts)) + r" \\")
+        parts[-1] += block
     lines = []
     for number, part in enumerate(parts):
-        caption = f"{title} Continued." if number else f"{title} {legend}".strip()
-        lines += [r"\begin{table*}", r"\centering\scriptsize\setlength{\tabcolsep}{3pt}"]
-        lines += [rf"\caption{{{escaped(caption)}}}", r"\begin{tabular}{@{}llrrl@{}}", r"\toprule"]
-        lines += [
-            " & ".join(headers) + r" \\",
-            r"\midrule",
-            *part,
-            r"\bottomrule",
-            r"\end{tabular}",
-        ]
-        for note in notes if part is parts[-1] else ():
-            short = note if len(note) <= _MAX_NOTE else note[:_MAX_NOTE] + "…"
-            lines += [r"\par\smallskip " + r"\\ ".join(map(escaped, wrapped(short, 85)))]
-        lines += [r"\end{table*}", ""]
+        caption = escaped(f"{title} Continued." if number else f"{title} {legend}".strip())
+        lines += [r"\begin{table*}", r"\centering\footnotesize", r"\begin{tabular}{llrr}"]
+        lines += [r"\toprule", " & ".join(headers) + r" \\", r"\midrule", *part, r"\bottomrule"]
+        lines += [r"\end{tabular}", rf"\caption{{{caption}}}", r"\end{table*}", ""]
     return "\n".join(lines)
+
+
+def _settable(text: str) -> str:
+    return "".join(x if _spelt(x) else code_point(x) for x in unicodedata.normalize("NFC", text))
+
+
+def _spelt(letter: str) -> str | None:
+    if letter in _SPELT or letter.isascii():
+        return _SPELT.get(letter, letter)
+    parts = unicodedata.normalize("NFD", letter)
+    if parts[0] in string.ascii_letters and parts[1:] in _ACCENTS:
+        return f"\\{_ACCENTS[parts[1:]]}{{{parts[0]}}}"
+    return None

@@ -47,9 +47,9 @@ def code_point(letter: str) -> str:
 
 
 def wrapped(name: str, width: int) -> list[str]:
-    """Cut a name into lines, where it can after a space, a comma or a slash. Nothing is lost."""
+    """Cut a name into lines, where it can between its words. Nothing is lost."""
     lines = [""]
-    for word in re.findall(rf"[^ ,/\\]{{1,{width - 1}}}[ ,/\\]?|.", name):
+    for word in re.findall(rf"[^ ,/\\_]{{1,{width - 1}}}[ ,/\\_]?|.", name):
         if len((lines[-1] + word).rstrip()) > width:
             lines.append("")
         lines[-1] += word
