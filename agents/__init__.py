@@ -1,4 +1,4 @@
-"""Agents that learn to choose beams: PPO and DQN on Stable-Baselines3, and trained ones to load.
+"""Agents that learn to schedule: PPO and DQN on Stable-Baselines3, and trained ones to load.
 
 Importing this package loads neither torch nor Numba. What needs them is imported on first use.
 """

@@ -1,21 +1,26 @@
 """A trained agent, ready to play a cell."""
 
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import Dict
 from numpy.typing import NDArray
 
 from agents import runs
+from agents.design import Design
 from agents.networks import make_network
+from agents.own_network import as_tensors
 from agents.settings import Settings
 from agents.storage import read_tensors
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import KNOWLEDGE_FIELDS, TRAFFIC_FIELDS, Config, check_config
-from mmwave_gym.envs.observation import observation_space
+from mmwave_gym.envs.options import Channels
 from mmwave_gym.tasks import TASKS, nearest_task
 
 
@@ -25,41 +30,90 @@ class Agent:
     Attributes:
         config: The cell.
         discrete: True if it plays `MmWaveDiscrete-v0`, and false for `MmWave-v0`.
+        env_options: The `controls` and `observation` that its env needs, if not the defaults.
         origin: The record and the folder of the run that it was loaded from, if any.
     """
 
-    def __init__(self, settings: Settings, config: Config, wide: bool | None = None) -> None:
-        self.config, self.discrete = config, settings.discrete
+    def __init__(
+        self,
+        settings: Settings,
+        config: Config,
+        wide: bool | None = None,
+        design: Design | None = None,
+        channels: Channels = None,
+    ) -> None:
+        design = design or Design()
+        self.config, self.discrete, self.env_options = (
+            config,
+            settings.discrete,
+            design.env_options(),
+        )
         self.origin: tuple[runs.Run, Path] | None = None
-        self._size = observation_space(config).shape[0]
+        self.has_own_code = not design.has_graph
+        self._space: Any = design.observation_space(config, channels)
         with torch.random.fork_rng(devices=[]):  # Loading leaves the caller's random stream alone.
-            # In single precision, rounding that varies with the batch would flip close choices.
-            self._network = make_network(settings, config, wide).double().requires_grad_(False)
+            self._network = make_network(settings, config, wide, design, self._space)
+        # In single precision, rounding that varies with the batch would flip close choices. A
+        # network of the user's may hold constants in it, though.
+        self._is_double = design.network is None
+        self._network.to(torch.float64 if self._is_double else None).eval().requires_grad_(False)
 
     def set_weights(self, weights: dict[str, torch.Tensor]) -> None:
         """Copy weights into the network."""
         self._network.load_state_dict(weights)
 
     def act(self, observations: Any) -> NDArray[Any]:
-        """Return scores [batch, slots], or set numbers [batch], for observations [batch, size]."""
-        batch = checks.array("observations", observations, np.float64, batch=None, size=self._size)
-        with torch.inference_mode():
-            output: NDArray[Any] = self._network(torch.from_numpy(batch)).numpy()
-        return np.argmax(output, axis=1) if self.discrete else output.astype(np.float32)
+        """Return actions [batch, size], or set numbers [batch], for a batch of observations."""
+        return self._act("observations", observations, {"batch": None})
 
     def __call__(self, observation: Any) -> Any:
         """Return the action for one observation."""
-        return self.act(checks.array("observation", observation, float, size=self._size)[None])[0]
+        return self._act("observation", observation, {})[0]
+
+    def _act(self, name: str, given: Any, batch: dict[str, None]) -> NDArray[Any]:
+        def part(name: str, value: Any, space: Any) -> NDArray[Any]:
+            names = (
+                ["size"] if len(space.shape) == 1 else [f"axis{n}" for n in range(len(space.shape))]
+            )
+            axes = batch | dict(zip(names, space.shape, strict=True))
+            array = checks.array(
+                name, np.multiply(value, 1) if space.dtype == bool else value, float, **axes
+            )
+            return array.astype(float if self._is_double else space.dtype)[... if batch else None]
+
+        if not isinstance(self._space, Dict):
+            seen: Any = part(name, given, self._space)
+        elif isinstance(given, Mapping) and given.keys() == self._space.keys():
+            seen = {key: part(f"{name}[{key!r}]", given[key], x) for key, x in self._space.items()}
+        else:
+            raise InputError(
+                f"{name} must be a dict of {list(self._space)}. Give the env agent.env_options."
+            )
+        with torch.inference_mode():
+            output: NDArray[Any] = self._network(as_tensors(seen)).numpy()
+        return np.argmax(output, axis=1) if self.discrete else output.astype(np.float32)
 
 
 def load(
-    name_or_folder: runs.Folder, config: Config | None = None, *, imported: bool = False
+    name_or_folder: runs.Folder,
+    config: Config | None = None,
+    *,
+    channels: Channels = None,
+    trust_code: bool = False,
+    observation: Any = None,
+    network: Any = None,
 ) -> Agent:
     """Return the best agent of a run folder, or a shipped one, to play the cell `config`.
 
     `pretrained-ppo` and `pretrained-dqn` name the shipped agents of the task nearest to the cell.
-    Without `config`, the cell is the one that the agent was trained on. `imported` says that it
-    plays imported channels, whose fading `config` does not describe.
+
+    Args:
+        name_or_folder: Which agent.
+        config: The cell. Without it, the one that the agent was trained on.
+        channels: The imported channels that it is to play, if any.
+        trust_code: Run the files that hold the run's own observation and network, if it has any.
+        observation: That function itself, so that no file has to be run.
+        network: Likewise, that class.
     """
     if config is not None:
         check_config(config)
@@ -74,13 +128,17 @@ def load(
     run = runs.Run.read(folder)
     config = config or run.config
     if shipped:
-        _warn_if_unsuited(*shipped, config, imported)
-    if config.is_ideal and not run.config.is_ideal:
+        _warn_if_unsuited(*shipped, config, channels is not None)
+    given = {"observation": observation, "network": network}
+    if unused := [role for role in given if given[role] is not None and role not in run.code]:
+        raise InputError(f"{folder} was trained with no {unused[0]} of your own, so pass none.")
+    design = Design.of_run(run, folder, given, checks.flag("trust_code", trust_code))
+    if config.is_ideal and not run.config.is_ideal and "observation" not in run.code:
         raise InputError(
             f"{folder} holds an agent that reads report ages, margins and queues, which this ideal "
             "cell does not show. Play it on its own task."
         )
-    if run.settings.policy == "mlp":
+    if run.settings.policy == "mlp" and design.is_plain:
         trained, asked = (_shape(cell, run.settings.discrete) for cell in (run.config, config))
         if trained != asked:
             raise InputError(
@@ -88,11 +146,22 @@ def load(
                 "Only --policy graph fits any cell."
             )
     weights, _ = read_tensors(folder / runs.BEST)
-    agent = Agent(run.settings, config, wide=not run.config.is_ideal)
+    agent = Agent(run.settings, config, not run.config.is_ideal, design, channels)
     agent.origin = run, folder
-    with runs.reading(folder / runs.BEST):
+    with runs.reading(folder / runs.BEST) if design.is_plain else _fitting(folder):
         agent.set_weights(weights)
     return agent
+
+
+@contextmanager
+def _fitting(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise InputError(
+            f"{folder} holds weights that its network does not have in this cell. Play a cell of "
+            f"the sizes that it was trained on. {' '.join(str(error).split())}"
+        ) from None
 
 
 def _warn_if_unsuited(name: str, task: str, config: Config, imported: bool) -> None:

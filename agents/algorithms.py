@@ -3,41 +3,50 @@
 import warnings
 from typing import Any
 
+from gymnasium.spaces import flatdim
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
-from agents.policies import ScorePolicy, SetPolicy
+from agents.design import Design
+from agents.policies import ControlPolicy, ScorePolicy, SetPolicy
 from agents.settings import DQNSettings, PPOSettings, Settings
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
-from mmwave_gym.envs.observation import observation_space
 
 MAX_BUFFER_GIB = 16
 
 
 def make_model(
-    settings: Settings, config: Config, env: VecEnv, seed: int, step: int
+    settings: Settings,
+    config: Config,
+    env: VecEnv,
+    seed: int,
+    step: int,
+    design: Design | None = None,
 ) -> BaseAlgorithm:
     """Return an untrained model that counts on from `step`."""
-    graph = settings.policy == "graph"
+    is_open = design is not None and not design.is_plain
+    ours = settings.policy == "graph" or is_open
     shared: dict[str, Any] = {
         "env": env,
         "learning_rate": LinearSchedule(settings.learning_rate, settings.learning_rate / 10, 1.0),
         "gamma": settings.gamma,
         "batch_size": settings.batch_size,
-        "policy_kwargs": {"settings": settings, "config": config} if graph else {},
+        "policy_kwargs": {"settings": settings, "config": config} if ours else {},
         "seed": seed,
         "device": "cpu",  # Networks this small spend longer on the way to a GPU than on it.
     }
+    if is_open:
+        shared["policy_kwargs"]["design"] = design
     model: BaseAlgorithm
     if isinstance(settings, PPOSettings):
-        _check_memory("rollout_steps or n_envs", settings.rollout_steps * settings.n_envs, config)
+        _check_memory("rollout_steps or n_envs", settings.rollout_steps * settings.n_envs, env)
         shared["policy_kwargs"]["log_std_init"] = settings.log_std_init
         model = PPO(
-            ScorePolicy if graph else "MlpPolicy",
+            ControlPolicy if is_open else ScorePolicy if ours else "MlpPolicy",
             n_steps=settings.rollout_steps,
             n_epochs=settings.epochs,
             gae_lambda=settings.gae_lambda,
@@ -47,7 +56,7 @@ def make_model(
         )
     else:
         assert isinstance(settings, DQNSettings)
-        _check_memory("buffer_size", 2 * settings.buffer_size, config)
+        _check_memory("buffer_size", 2 * settings.buffer_size, env)
         if settings.steps <= step + settings.learning_starts:
             warnings.warn(
                 f"DQN will learn nothing: it plays {settings.learning_starts:,} steps at random "
@@ -55,7 +64,7 @@ def make_model(
                 stacklevel=2,
             )
         model = DQN(
-            SetPolicy if graph else "MlpPolicy",
+            SetPolicy if ours else "MlpPolicy",
             buffer_size=settings.buffer_size,
             learning_starts=step + settings.learning_starts,
             train_freq=1,
@@ -69,8 +78,8 @@ def make_model(
     return model
 
 
-def _check_memory(culprit: str, n_observations: int, config: Config) -> None:
-    gib = 4 * n_observations * observation_space(config).shape[0] / 2**30
+def _check_memory(culprit: str, n_observations: int, env: VecEnv) -> None:
+    gib = 4 * n_observations * flatdim(env.observation_space) / 2**30
     if gib > MAX_BUFFER_GIB:
         raise InputError(
             f"The buffer would need {gib:,.0f} GiB, and the limit is {MAX_BUFFER_GIB}. "

@@ -1,90 +1,29 @@
 """The networks. The graph ones treat all beam slots alike, so their weights fit any cell."""
 
+from typing import Any
+
 import numpy as np
 import torch
+from gymnasium.spaces import Box, Discrete
+from gymnasium.vector.utils import create_empty_array
 from torch import Tensor, nn
 
+from agents.design import Design
+from agents.encoders import N_EDGES, LinkEncoder, SlotEncoder, blank_head, leakage_edges
+from agents.link_network import ControlNetwork
+from agents.own_network import Acting, Stock, as_tensors
 from agents.settings import Settings
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
+from mmwave_gym.controls import ActionLayout
 from mmwave_gym.envs.actions import list_beam_sets
 from mmwave_gym.envs.observation import (
-    CELL_COLUMNS,
     N_FEATURES,
-    WIDE_COLUMNS,
     Layout,
-    Observation,
     split_observation,
 )
 
-N_EDGES = 4
 MAX_INCIDENCE = 2**26
-
-
-def leakage_edges(seen: Observation, wide: bool = False) -> Tensor:
-    """Return weights [batch, slots, N_EDGES, slots] from 0 to 1, which are 0 without leakage.
-
-    Two measure what slot j's beam does to slot i's link: the share of the link's useful range of
-    SINR (about e⁵) that it can take away, and its amplitude beside the link's own beam. The other
-    two are the same from i to j.
-    """
-    snr = (seen.mean_snr if wide else seen.snr)[..., None]  # A stale report's says little.
-    excess = seen.leakage - snr
-    lost = torch.minimum(seen.leakage, excess + 1).clamp(0, 1)
-    amplitude = ((2.5 * excess).exp() - (-2.5 * snr).exp()).clamp(0, 1)
-    return torch.stack([lost, amplitude, lost.mT, amplitude.mT], dim=2)
-
-
-def slot_inputs(seen: Observation, wide: bool) -> Tensor:
-    """Return [batch, slots, inputs]: the first eight columns, or with `wide` all of them."""
-    columns = list(seen[:N_FEATURES])
-    if wide:
-        columns += [getattr(seen, name) for name in WIDE_COLUMNS]
-        columns += [getattr(seen, name)[:, None].expand_as(seen.in_use) for name in CELL_COLUMNS]
-        # Beams are compared by ratios, which a small network learns slowly from plain values.
-        columns.append(1 + (seen.relative_coefficient + 0.02).log() / 3)
-        so_far = (2 * seen.log_average_rate - seen.average_over_mean) * seen.in_use
-        mean = so_far.sum(1, keepdim=True) / seen.in_use.sum(1, keepdim=True).clamp(min=1)
-        columns.append(0.5 + (so_far - mean).clamp(-4, 4) / 2)
-    return 2 * torch.stack(columns, dim=-1) - 1
-
-
-class SlotEncoder(nn.Module):
-    """Gives each slot `width` features, by passing messages along the leakage between beams."""
-
-    def __init__(self, width: int, layers: int, wide: bool = False) -> None:
-        super().__init__()
-        self.wide, n_inputs = wide, N_FEATURES + wide * (len(WIDE_COLUMNS + CELL_COLUMNS) + 2)
-        heard = (N_EDGES + 1) * (width // 2)
-        self.embed = nn.Sequential(nn.Linear(n_inputs, width), nn.SiLU())
-        self.send = nn.ModuleList(nn.Linear(width, width // 2) for _ in range(layers))
-        self.update = nn.ModuleList(
-            nn.Sequential(nn.Linear(width + heard, width), nn.SiLU(), nn.Linear(width, width))
-            for _ in range(layers)
-        )
-
-    def forward(self, seen: Observation, edges: Tensor) -> Tensor:
-        """Return [batch, slots, width]. Nothing that an empty slot holds reaches another."""
-        batch, slots = seen.in_use.shape
-        # A crowded cell has more neighbours, and their sum must stay in the range seen in training.
-        edges = 2 * edges / (1 + edges.sum(-1, keepdim=True))
-        # One more kind of edge takes the mean over the slots in use, so each knows its rivals.
-        mean = seen.in_use / seen.in_use.sum(1, keepdim=True).clamp(min=1)
-        edges = torch.cat([edges, mean[:, None, None].expand(-1, slots, -1, -1)], dim=2)
-        edges = edges.view(batch, -1, slots)
-        features: Tensor = self.embed(slot_inputs(seen, self.wide))
-        for send, update in zip(self.send, self.update, strict=True):
-            heard = (edges @ send(features)).view(batch, slots, -1)
-            features = features + update(torch.cat([features, heard], dim=-1))
-        return features
-
-
-def _blank_head(width: int, n_outputs: int) -> nn.Linear:
-    """Start with no preference. Random weights can rank beams much like the heuristic, by luck."""
-    head = nn.Linear(width, n_outputs)
-    for weights in head.parameters():
-        nn.init.zeros_(weights)
-    return head
 
 
 class ScoreNetwork(nn.Module):
@@ -93,7 +32,7 @@ class ScoreNetwork(nn.Module):
     def __init__(self, width: int, layers: int, wide: bool = False) -> None:
         super().__init__()
         self.encoder = SlotEncoder(width, layers, wide)
-        self.head = _blank_head(width, 2)
+        self.head = blank_head(width, 2)
 
     def assess(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the logits [batch, slots], which slots are in use, and the values [batch, 1]."""
@@ -119,10 +58,12 @@ class SetNetwork(nn.Module):
     incidence: Tensor  # [places², sets]: 1 where a set holds both places of the shortlist
     played: Tensor  # [places + 1, sets]: the set that is played when so many places are in use
 
-    def __init__(self, width: int, layers: int, config: Config, wide: bool = False) -> None:
+    def __init__(
+        self, width: int, layers: int, config: Config, wide: bool = False, links: bool = False
+    ) -> None:
         super().__init__()
-        self.encoder = SlotEncoder(width, layers, wide)
-        self.head = _blank_head(width, 2 + 2 * N_EDGES)
+        self.encoder = (LinkEncoder if links else SlotEncoder)(width, layers, wide)
+        self.head = blank_head(width, 2 + 2 * N_EDGES)
         sets = list_beam_sets(config.n_slots, config.n_rf_chains)
         self.n_places = int(sets.max()) + 1
         if len(sets) * self.n_places**2 > MAX_INCIDENCE:
@@ -176,12 +117,21 @@ class _NarrowMlp(nn.Sequential):
         return output
 
 
-def make_network(settings: Settings, config: Config, wide: bool | None = None) -> nn.Module:
-    """Return an untrained network from observations to scores (PPO) or to Q-values (DQN).
+def make_network(
+    settings: Settings,
+    config: Config,
+    wide: bool | None = None,
+    design: Design | None = None,
+    space: Any = None,
+) -> nn.Module:
+    """Return an untrained network from observations to actions (PPO) or to Q-values (DQN).
 
     `wide` says whether it reads the columns of the wide layout. By default, if the cell has them.
+    `space` is that of the observations, where a `design` is given.
     """
     wide = not config.is_ideal if wide is None else wide
+    if design is not None and not design.is_plain:
+        return _open_network(settings, config, wide, design, space)
     if settings.policy == "graph":
         sizes = settings.width, settings.layers
         return SetNetwork(*sizes, config, wide) if settings.discrete else ScoreNetwork(*sizes, wide)
@@ -193,3 +143,25 @@ def make_network(settings: Settings, config: Config, wide: bool | None = None) -
     layers = [nn.Linear(n_inputs, 64), bend, nn.Linear(64, 64), bend, nn.Linear(64, n_outputs)]
     kind = nn.Sequential if wide else _NarrowMlp
     return kind(*layers, nn.Identity() if settings.discrete else nn.Hardtanh())
+
+
+def _open_network(
+    settings: Settings, config: Config, wide: bool, design: Design, space: Any
+) -> nn.Module:
+    layout, name = ActionLayout(design.controls, config), str(design.network or "The network")
+    graph = settings.policy == "graph" and design.has_graph
+    if graph and settings.discrete:
+        return SetNetwork(settings.width, settings.layers, config, wide, links=True)
+    actions: Any = Box(-1, 1, (layout.size,), np.float32)
+    if settings.discrete:
+        actions = Discrete(len(list_beam_sets(config.n_slots, config.n_rf_chains)))
+    if graph:
+        body = ControlNetwork(settings, config, layout, str(design.observation), wide)
+        return Acting(body, name, space, actions, layout)
+    kind = design.network.function if design.network else Stock
+    network = Acting(kind(space, actions), name, space, actions, layout)
+    # A first call finds a wrong shape now, and gives lazy layers their weights.
+    blank = as_tensors(create_empty_array(space, 2))
+    with torch.no_grad():
+        network.eval()(blank)
+    return network.train()

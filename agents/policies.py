@@ -1,7 +1,7 @@
-"""The graph networks as Stable-Baselines3 policies, so that its PPO and DQN run unchanged."""
+"""Our networks and the user's as policies, so that Stable-Baselines3's PPO and DQN run as is."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
@@ -9,9 +9,12 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.dqn.policies import DQNPolicy
 from torch import Tensor, nn
 
+from agents.design import Design
+from agents.link_network import ControlNetwork
 from agents.networks import ScoreNetwork, make_network, to_scores
 from agents.settings import Settings
 from mmwave_gym.config import Config
+from mmwave_gym.envs.observation import split_observation
 
 
 def set_log_prob(logits: Tensor, in_use: Tensor, scores: Tensor, size: int) -> Tensor:
@@ -47,7 +50,7 @@ class ScorePolicy(ActorCriticPolicy):
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """Return actions, values and the actions' log-probabilities."""
         logits, in_use, values = self.network.assess(obs)
-        noise = 0 if deterministic else -torch.empty_like(logits).exponential_().add(1e-20).log()
+        noise = 0 if deterministic else _gumbel(logits)
         scores = to_scores(logits + noise, in_use)
         return scores, values, set_log_prob(logits, in_use, scores, self._set_size)
 
@@ -58,8 +61,7 @@ class ScorePolicy(ActorCriticPolicy):
         nothing, so a policy that has frozen can thaw.
         """
         logits, in_use, values = self.network.assess(obs)
-        share = in_use / in_use.sum(1, keepdim=True)
-        variance = (share * (logits - (share * logits).sum(1, keepdim=True)) ** 2).sum(1)
+        variance = _variance(logits, in_use)
         return values, set_log_prob(logits, in_use, actions, self._set_size), -variance
 
     def predict_values(self, obs: Any) -> Tensor:
@@ -68,6 +70,86 @@ class ScorePolicy(ActorCriticPolicy):
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
         return self.forward(observation, deterministic)[0]
+
+
+class ControlPolicy(ActorCriticPolicy):
+    """PPO's policy for any controls. It explores by adding Gaussian noise to the outputs.
+
+    With our own network, the beams get Gumbel noise as in `ScorePolicy`, and numbers that change
+    nothing are left out of the probability, to which they would only add noise.
+    """
+
+    def __init__(
+        self,
+        *spaces_and_rate: Any,
+        settings: Settings,
+        config: Config,
+        design: Design,
+        **options: Any,
+    ):
+        self._recipe = settings, config, None, design, spaces_and_rate[0]
+        self._set_size = config.n_streams
+        super().__init__(*spaces_and_rate, **options)
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.network = cast(Any, make_network(*self._recipe))
+        sizes = [math.prod(shape) for shape in self.network.layout.shapes.values()]
+        self._sizes, self._is_ours = (
+            torch.tensor(sizes),
+            isinstance(self.network.body, ControlNetwork),
+        )
+        self.log_std = nn.Parameter(torch.full((len(sizes),), self.log_std_init))
+        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), fused=True)
+
+    def forward(self, obs: Any, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """Return actions, values and the actions' log-probabilities."""
+        outputs, values = self.network.assess(obs)
+        noise = torch.randn_like(outputs) * self.log_std.exp().repeat_interleave(self._sizes)
+        if self._is_ours and (n := self.network.n_scores):
+            noise[:, :n] = _gumbel(outputs[:, :n])
+        actions = self.network.squeezed(outputs if deterministic else outputs + noise)
+        return actions, values[:, None], self._judge(obs, outputs, actions)[0]
+
+    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return values, log-probabilities, and a stand-in for the entropy."""
+        outputs, values = self.network.assess(obs)
+        return values[:, None], *self._judge(obs, outputs, actions)
+
+    def predict_values(self, obs: Any) -> Any:
+        """Return the values of states."""
+        return self.network.assess(obs)[1][:, None]
+
+    def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
+        return self.forward(observation, deterministic)[0]
+
+    def _judge(self, obs: Any, outputs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
+        n, log_std = self.network.n_scores, self.log_std.repeat_interleave(self._sizes)
+        scores, of_set, spread = actions[:, :n], torch.zeros(()), torch.zeros(())
+        drawn = torch.cat([scores / (1 - scores.abs()).clamp(min=1e-7), actions[:, n:]], dim=1)
+        heeded = torch.ones_like(actions, dtype=torch.bool)
+        if self._is_ours:
+            chosen = None
+            if n:
+                in_use = split_observation(obs).in_use > 0
+                scores = torch.where(in_use, scores, -1.0)
+                of_set = set_log_prob(outputs[:, :n], in_use, scores, self._set_size)
+                chosen = torch.zeros_like(scores).scatter(
+                    1, scores.topk(self._set_size).indices, 1.0
+                )
+                spread = _variance(outputs[:, :n], in_use)
+            heeded = self.network.body.heeded(obs, chosen)
+            heeded[:, :n] = False
+        density = -(((drawn - outputs) / log_std.exp()) ** 2) / 2 - log_std
+        return of_set + (density * heeded).sum(1), (log_std * heeded).sum(1) - spread
+
+
+def _gumbel(logits: Tensor) -> Tensor:
+    return -torch.empty_like(logits).exponential_().add(1e-20).log()
+
+
+def _variance(logits: Tensor, in_use: Tensor) -> Tensor:
+    share = in_use / in_use.sum(1, keepdim=True)
+    return (share * (logits - (share * logits).sum(1, keepdim=True)) ** 2).sum(1)
 
 
 class _SetValues(BasePolicy):
@@ -85,8 +167,15 @@ class _SetValues(BasePolicy):
 class SetPolicy(DQNPolicy):
     """DQN's policy."""
 
-    def __init__(self, *spaces_and_rate: Any, settings: Settings, config: Config, **options: Any):
-        self._recipe = settings, config
+    def __init__(
+        self,
+        *spaces_and_rate: Any,
+        settings: Settings,
+        config: Config,
+        design: Design | None = None,
+        **options: Any,
+    ):
+        self._recipe = settings, config, None, design, spaces_and_rate[0]
         options["optimizer_kwargs"] = {"fused": True}
         super().__init__(*spaces_and_rate, **options)
 
@@ -97,7 +186,7 @@ class SetPolicy(DQNPolicy):
 
 def acting_weights(policy: BasePolicy) -> dict[str, Tensor]:
     """Return the weights that a policy acts by, under the names that `make_network` gives them."""
-    if isinstance(policy, ScorePolicy):
+    if isinstance(policy, ScorePolicy | ControlPolicy):
         return policy.network.state_dict()
     if isinstance(policy, DQNPolicy):
         return policy.q_net.q_net.state_dict()

@@ -5,7 +5,7 @@ import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from agents.settings import ALGORITHMS, Settings
 from mmwave_gym import checks, files
 from mmwave_gym.checks import FORMAT_VERSION, InputError, InputTypeError
 from mmwave_gym.config import Config
+from mmwave_gym.controls import BEAMS, OBSERVATIONS, check_controls
 from mmwave_gym.tasks import TASKS
 
 RECORD, PROGRESS = "config.json", "progress.json"
@@ -44,6 +45,10 @@ class Run:
     versions: dict[str, str] = field(default_factory=_versions)
     seen: dict[str, list[str]] | None = None  # of `channels`: its drops' fingerprints, by part
     task: str | None = None  # the one that was named, under any other fields
+    controls: tuple[str, ...] = BEAMS
+    observation: str = "slots"  # or the name of the user's function
+    # The user's observation, network and reward: each one's name, its address, and its file's hash.
+    code: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @property
     def method(self) -> dict[str, Any]:
@@ -74,7 +79,18 @@ class Run:
             task = None if task is None else checks.choice("task", task, TASKS)
             if seen is not None:
                 seen = {split: list(map(str, drops)) for split, drops in dict(seen).items()}
-            return cls(config, settings, channels, commands, saved["versions"], seen, task)
+            run = cls(config, settings, channels, commands, saved["versions"], seen, task)
+            if "controls" not in saved:  # Before format 3, all runs had the defaults.
+                return run
+            code = {
+                role: {key: each[key] and str(each[key]) for key in ("name", "address", "sha256")}
+                for role, each in dict(saved["code"]).items()
+            }
+            observation = saved["observation"]
+            if "observation" not in code:  # Any other text would run as code, unasked.
+                observation = checks.choice("observation", observation, OBSERVATIONS)
+            controls = check_controls(saved["controls"])
+            return replace(run, controls=controls, observation=observation, code=code)
 
 
 def trained_config(folder: Folder) -> Config:

@@ -23,14 +23,14 @@ class Settings:
     """Seed of the first weights, the exploration and the training drops."""
     policy: str = choice("graph", "mlp")
     """The network: graph (passes messages between beams, and fits any cell) or mlp (the stock
-    network of Stable-Baselines3)."""
+    network of Stable-Baselines3). An observation or a network of your own makes it mlp."""
     width: int = integer(32, 2, 1024)
     """Features for each beam slot in the graph network."""
     layers: int = integer(2, 0, 16)
     """Rounds of message passing in the graph network."""
     objective: str = choice("gm", "env")
     """What training rewards: gm (the rise of the drop's GM so far) or env (the env's reward).
-    With traffic it is always env."""
+    With traffic or a reward of your own it is always env."""
     reward_scale: float = real(3.0, 1e-6, 1e6)
     """Factor on that reward."""
     reward_offset: float = real(0.0, -1e6, 1e6)
@@ -86,7 +86,8 @@ class PPOSettings(Settings):
     """Weight of the bonus that keeps the policy random: its entropy for the mlp, and minus the
     variance of its logits for the graph network."""
     log_std_init: float = real(-1.5, -10, 10)
-    """Log of the first standard deviation of the scores, for the mlp alone."""
+    """Log of the first standard deviation of the noise on an action. The graph network's scores of
+    beams have noise of another kind."""
 
 
 @dataclass(frozen=True, kw_only=True)

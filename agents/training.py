@@ -2,6 +2,7 @@
 
 import shlex
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
@@ -16,6 +17,7 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from agents import runs
 from agents.agent import Agent
 from agents.algorithms import learner_state, make_model, restore_learner
+from agents.design import ROLES, Design
 from agents.objective import Objective
 from agents.policies import acting_weights
 from agents.runs import Run
@@ -26,8 +28,10 @@ from agents.validation import Validation
 from agents.vec_env import SB3VecEnv
 from mmwave_gym import files
 from mmwave_gym.checks import InputError, InputTypeError
+from mmwave_gym.controls import BEAMS, check_controls
 from mmwave_gym.envs.options import ConfigLike, resolve_options
 from mmwave_gym.radio.channel_set import ChannelSet, open_channels
+from mmwave_gym.user_code import is_code
 
 Progress = dict[str, Any]
 Report = Callable[[int, Progress], None]
@@ -40,6 +44,11 @@ def train(
     task: str | None = None,
     config: ConfigLike = None,
     channels: runs.Folder | None = None,
+    controls: Sequence[str] | None = None,
+    observation: Any = None,
+    reward: Any = None,
+    network: Any = None,
+    trust_code: bool = False,
     resume: bool = False,
     overwrite: bool = False,
     command: Sequence[str] = (),
@@ -53,6 +62,12 @@ def train(
         task: One of `TASKS`. `settings.for_task` gives hyperparameters that suit it.
         config: The cell, or a dict of fields to go on top of the task or the default cell.
         channels: The file of a `ChannelSet`, in place of the built-in channel model.
+        controls: What the agent decides. By default, the beams.
+        observation: A built-in one's name, or a function of the view, or "file.py:name" of one.
+        reward: Likewise. A function is what is trained on, while validation uses the task's score.
+        network: A torch module's class, or "file.py:name" of one. It is made from the spaces of the
+            observation and the action, and returns `(outputs, value)` for a batch of observations.
+        trust_code: With `resume`, run the files that the run names for those three.
         resume: Go on from the last checkpoint. Of all the options, only `steps` may differ.
         overwrite: Replace the run that is in `out`.
         command: The command line to record.
@@ -64,22 +79,28 @@ def train(
         raise InputError("Pass --resume or --overwrite, not both.")
     folder = runs.as_path(out)
     with ExitStack() as cleanup:
-        if resume:
-            Run.read(folder)  # A missing folder is refused before the lock would make it.
+        kind = {} if reward is None or is_code(reward) else {"reward": reward}
+        code = {"observation": observation, "network": network, "reward": None if kind else reward}
+        if resume:  # A missing folder is refused before the lock would make it.
+            design = Design.of_run(Run.read(folder), folder, code, trust_code)
+            design = replace(design, controls=check_controls(controls or design.controls))
+        else:
+            design = Design.of(controls, **code)
+        settings = _suited(settings, design)
         cleanup.enter_context(files.sole_use(folder, "trainer"))
         if not resume:
             runs.check_new_folder(folder, overwrite)
         # The file is read once, so the record is of the very drops that are played.
         source = None if channels is None else str(runs.as_path(channels).resolve())
         opened = None if source is None else open_channels(source)
-        config = resolve_options(config, opened, None if opened is None else "train", {}, task)[0]
+        config = resolve_options(config, opened, None if opened is None else "train", kind, task)[0]
         if config.has_traffic:  # GM is not its score.
             settings = replace(settings, objective="env")
         if config.reward != "increment" and settings.objective != "env":
             raise InputError(f"reward={config.reward!r} has no effect without --objective env.")
         commands = (shlex.join(command),) if command else ()
         seen = None if opened is None else seen_drops(opened)
-        run = Run(config, settings, source, commands, seen=seen, task=task)
+        run = Run(config, settings, source, commands, seen=seen, task=task, **design.record())
         checkpoint = None
         if resume:
             run = _resumed(Run.read(folder), run, folder, opened)
@@ -87,7 +108,7 @@ def train(
 
         cleanup.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(settings.threads)
-        trainer = _Trainer(run, opened, folder, checkpoint, report)
+        trainer = _Trainer(run, design, opened, folder, checkpoint, report)
         # Whatever can be refused has been by now, so no old run is lost to a mistyped flag.
         runs.tidy(folder, overwrite)
         run.save(folder)
@@ -97,6 +118,25 @@ def train(
         steps_left = settings.steps - trainer.progress["step"]
         trainer.model.learn(steps_left, trainer, trainer.log_interval, reset_num_timesteps=False)
     return trainer.progress
+
+
+def _suited(settings: Settings, design: Design) -> Settings:
+    """Return the settings as they apply to a design, and refuse a design that they cannot learn."""
+    if settings.discrete and (others := [name for name in design.controls if name != "beams"]):
+        raise InputError(
+            f"DQN chooses only beams, and not {', '.join(others)}. Train PPO, which takes every "
+            "control."
+        )
+    if design.controls != BEAMS and design.observation == "slots":
+        warnings.warn(
+            "The observation 'slots' does not show which UE is which, so the other controls can "
+            "learn little. Pass --observation links.",
+            stacklevel=3,
+        )
+    policy = settings.policy if design.has_graph else "mlp"
+    return replace(
+        settings, policy=policy, objective="env" if design.reward else settings.objective
+    )
 
 
 def _last_checkpoint(folder: Path, steps: int) -> tuple[dict[str, torch.Tensor], Progress] | None:
@@ -118,7 +158,13 @@ def _resumed(old: Run, new: Run, folder: Path, channels: ChannelSet | None) -> R
     if old.seen is not None and old.seen == new.seen:  # The file may have moved.
         old = replace(old, channels=new.channels)
     before, now = (
-        {"algorithm": run.settings.algorithm, "channels": run.channels}
+        {"algorithm": run.settings.algorithm, "channels": run.channels, "controls": run.controls}
+        # A function may be named in another way now.
+        | {"observation": run.observation.rpartition(":")[2]}
+        | {
+            f"own {x}": run.code[x]["name"].rpartition(":")[2] if x in run.code else None
+            for x in ROLES
+        }
         | run.config.to_dict()
         | asdict(run.settings)
         for run in (old, new)
@@ -143,6 +189,7 @@ class _Trainer(BaseCallback):
     def __init__(
         self,
         run: Run,
+        design: Design,
         channels: ChannelSet | None,
         folder: Path,
         checkpoint: tuple[dict[str, torch.Tensor], Progress] | None,
@@ -151,14 +198,18 @@ class _Trainer(BaseCallback):
         super().__init__()
         settings, config = run.settings, run.config
         self.settings, self.folder, self.report = settings, folder, report
-        self.agent = Agent(settings, config)
-        self.validation = Validation(config, channels, settings.validation_drops, settings.discrete)
+        own = design.env_options()
+        self.agent = Agent(settings, config, None, design, channels)
+        self.validation = Validation(
+            config, channels, settings.validation_drops, settings.discrete, **own
+        )
         self.env = SB3VecEnv(
             settings.n_envs,
             discrete=settings.discrete,
             staggered=True,
             config=config,
             channels=channels,
+            **own | ({"reward": design.reward} if design.reward else {}),
         )
         self.progress: Progress = {
             "step": 0,
@@ -174,7 +225,9 @@ class _Trainer(BaseCallback):
         # The step is part of the seed, or a resumed run would play its first drops again.
         step = self.progress["step"]
         seed = int(np.random.SeedSequence(settings.seed, spawn_key=[step]).generate_state(1)[0])
-        self.model = make_model(settings, config, Objective(self.env, settings, config), seed, step)
+        self.model = make_model(
+            settings, config, Objective(self.env, settings, config), seed, step, design
+        )
         if checkpoint:
             with runs.reading(folder / runs.CHECKPOINT):
                 restore_learner(self.model, checkpoint[0])
@@ -207,7 +260,8 @@ class _Trainer(BaseCallback):
         span = min(span, (step - self._first_step) // 4)
         share = min((step - self._averaged_at) / span, 1.0) if span else 1.0
         for name, tensor in self._weights.items():
-            self._average[name] = torch.lerp(self._average[name], tensor, share)
+            if tensor.is_floating_point():  # The others, such as counts, stay the live ones.
+                self._average[name] = torch.lerp(self._average[name], tensor, share)
         self._averaged_at = step
 
     def _validate_and_save(self) -> None:

@@ -13,9 +13,14 @@ from mmwave_gym.score import drop_score, warn_if_nothing_due
 
 
 class Validation:
-    """The first `n_drops` validation drops, or as many as the user's channels hold."""
+    """The first `n_drops` validation drops, or as many as the user's channels hold.
 
-    def __init__(self, config: Config, channels: Channels, n_drops: int, discrete: bool) -> None:
+    `own` are the agent's controls and observation. The score is the task's, whatever its reward.
+    """
+
+    def __init__(
+        self, config: Config, channels: Channels, n_drops: int, discrete: bool, **own: Any
+    ) -> None:
         split = None if channels is None else "validation"
         if (part := resolve_options(config, channels, split, {})[1]) is not None:
             n_drops = min(n_drops, part.n_drops)
@@ -25,8 +30,9 @@ class Validation:
             lambda seen: split_observation(seen).relative_coefficient
         )
         warn_if_nothing_due(self._env.drop_counts())
-        if discrete:
-            self._env = MmWaveDiscreteVectorEnv(n_drops, **options)
+        if discrete or own:
+            kind = MmWaveDiscreteVectorEnv if discrete else MmWaveVectorEnv
+            self._env = kind(n_drops, **options, **own)
 
     def score(self, agent: Agent) -> dict[str, Any]:
         """Return the mean GM, the mean score, and its ratio to the heuristic's unless that is 0."""

@@ -9,6 +9,7 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from mmwave_gym import checks, seeds
+from mmwave_gym.envs.interface import one_cell
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 
 
@@ -77,9 +78,9 @@ class SB3VecEnv(VecEnv):
         if ended.any():
             observations, info = self.env.reset(options={"reset_mask": ended})
             starts = _for_each_cell(info)
-            for cell in np.flatnonzero(ended):
+            for cell in np.flatnonzero(ended).tolist():
                 episode = {"r": float(self._returns[cell]), "l": int(self._lengths[cell])}
-                infos[cell] |= {"terminal_observation": last[cell], "episode": episode}
+                infos[cell] |= {"terminal_observation": one_cell(last, cell), "episode": episode}
                 self.reset_infos[cell] = starts[cell]
             self._returns[ended], self._lengths[ended] = 0, 0
         self.step_seconds += time.perf_counter() - began

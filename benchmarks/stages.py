@@ -7,7 +7,7 @@ import numpy as np
 
 from mmwave_gym.cell.step import believe, block_of, fetch_beliefs
 from mmwave_gym.compiled.jit import kernel, row
-from mmwave_gym.envs.views import observe
+from mmwave_gym.envs.slots import observe
 from mmwave_gym.scheduling.coefficients import compute_coefficients
 from mmwave_gym.scheduling.inner_layers import run_inner_layers
 
@@ -21,7 +21,7 @@ STAGES = (
 
 
 @kernel
-def run_stage(stage, state, actions, rewards, views, scratch):
+def run_stage(stage, state, actions, rewards, rows, scratch):
     channel = scratch.channel
     for cell in range(len(state.weight)):
         drop, trial, plan = row(state.drops, cell), row(state.trials, cell), row(state.plans, cell)
@@ -34,7 +34,7 @@ def run_stage(stage, state, actions, rewards, views, scratch):
         elif stage == 1:
             compute_coefficients(state.rules.table, block, trial)
         elif stage == 2:
-            observe(state, cell, channel, views)
+            observe(state, cell, channel, rows)
         elif stage == 3:
             fetch_beliefs(state, cell, beams, channel)
         else:

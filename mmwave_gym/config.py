@@ -405,7 +405,7 @@ FADING_FIELDS, KNOWLEDGE_FIELDS, TRAFFIC_FIELDS = (
     tuple(name for name, about in FIELDS.items() if about.group is group)
     for group in (_FADING, _KNOWLEDGE, _TRAFFIC)
 )
-ENV_OPTIONS = ("task", "config", "channels", "split", "render_mode")
+ENV_OPTIONS = ("task", "config", "channels", "split", "render_mode", "controls", "observation")
 
 
 def check_names(names: Iterable[str], *others: str) -> None:

@@ -249,6 +249,8 @@ def link_power(block, rbl, links, trial, config):
     """[links]: the configured rule's powers. `trial` holds the trial powers of all links."""
     gains = gain_matrix(block, rbl, links, config.precoder)
     direct, weight = np.diag(gains), weights(block)[links]
+    if (share := getattr(block, "share", None)) is not None:  # An agent's, [RBLs, links].
+        return share[rbl, links] / share[rbl, links].sum()
     match power_rule(config):
         case "equal":
             return np.full(len(links), 1 / len(links))

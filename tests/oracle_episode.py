@@ -42,15 +42,21 @@ def weights(config, average_rate, delivered, backlog, waited):
     }[config.priority]
 
 
-def send_block(block, beams, truth, backlog, config):
+def send_block(block, beams, truth, backlog, config, action):
     """Fill the RBLs in order. Returns the Mbit that arrived, streams and failures, each [UEs]."""
     found, left = oracle.coefficients(block, config), backlog.copy()
     arrived, streams, failures = np.zeros((3, len(left)))
     for rbl in range(len(block.channel)):
         one = SimpleNamespace(**vars(block) | {"channel": block.channel[[rbl]]})
-        one.emptied = np.flatnonzero(left < 1e-9)
+        one.emptied = np.flatnonzero((left < 1e-9) | (block.weight == 0))
         own = SimpleNamespace(trial=found.trial[[rbl]], link=found.link[[rbl]])
-        (links,), (power,) = oracle.inner_layers(one, beams, config, own)
+        rules = config
+        if "users" in action:
+            own.link, rules = action["users"][[rbl]], SimpleNamespace(**vars(config))
+            rules.user_selection = "coefficient"
+        if "power" in action:
+            one.share = 100 ** action["power"][[rbl]]
+        (links,), (power,) = oracle.inner_layers(one, beams, rules, own)
         power /= power.sum() or 1  # What MCS-aware power leaves over is shared out too.
         sent = links, beams, precoder(block, rbl, links, beams, config), power, config
         mcs, reached = level(block.channel[rbl], *sent), level(truth[rbl], *sent)
@@ -64,8 +70,10 @@ def send_block(block, beams, truth, backlog, config):
     return arrived, streams, failures
 
 
-def play_drop(config, drop, choose=None):
-    """Play the heuristic, or the beams `choose(t)`, and return each answer with a row per block.
+def play_drop(config, drop, actions=None):
+    """Play the heuristic, and return each answer with a row per block.
+
+    `actions` [blocks] holds a dict from each control to its numbers, which steer the heuristic.
 
     `drop` has channel [blocks, RBLs, links, beams], beam_of, ue_of and beam_gram, and with traffic
     packets [blocks][UEs], each a list of sizes in Mbit.
@@ -83,21 +91,26 @@ def play_drop(config, drop, choose=None):
             backlog[ue] = sum(packet.left for packet in queues[ue])
             waited[ue] = t - queues[ue][0].first + 1 if queues[ue] else 0
 
+        given = actions[t] if actions else {}
+        action = {name: np.clip(numbers, -1, 1) for name, numbers in given.items()}
         belief = np.empty_like(truth)
         for beam in range(n_beams):
             old_enough = range(t - config.report_delay + 1)
             sounded = [s for s in old_enough if config.sounding == "all" or beam in out["beams"][s]]
             belief[..., beam] = drop.channel[max(sounded, default=0), ..., beam]
         weakened = (config.precoder == "zf") | (drop.beam_of[:, None] == np.arange(n_beams))
-        belief *= np.where(weakened, 10 ** (-margin[drop.ue_of, None] / 20), 1)
+        present = margin + 10 * action.get("margins", 0)
+        belief *= np.where(weakened, 10 ** (-present[drop.ue_of, None] / 20), 1)
         weight = weights(config, rate, delivered, backlog, waited)
+        if "weights" in action:
+            weight = weight * 100 ** action["weights"] * (action["weights"] > -1)
         block = SimpleNamespace(
             **vars(drop) | {"channel": belief}, average_rate=rate, weight=weight
         )
 
-        scores = oracle.coefficients(block, config).beam if choose is None else choose(t)
+        scores = given.get("beams", oracle.coefficients(block, config).beam)
         beams = oracle.top_beams(scores, block, config)
-        arrived, streams, failures = send_block(block, beams, truth, backlog, config)
+        arrived, streams, failures = send_block(block, beams, truth, backlog, config, action)
         excess = (failures - config.target_error_rate * streams) / len(truth)
         margin = np.clip(margin + config.margin_step_db * excess, -10, 30)
         rate, delivered = (

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import multiprocessing
+import pickle
 import queue
 import sys
 import threading
@@ -113,18 +114,32 @@ class OneOfAKind(Registered, sign=-1):
         return np.roll(self.sign * worth(observation), self.calls)
 
 
+class Pickling:
+    calls = 0
+
+    def __call__(self, observation):
+        self.calls += 1
+        return np.roll(worth(observation), pickle.loads(pickle.dumps(self)).calls)
+
+
 def imported_by_name(_):
     return rand(6) ** random() * np.arange(6)  # noqa: NPY002
 
 
 def test_copies_play_as_new_policies_do_and_leave_the_original_alone():
-    for kind in (LargeTable, Aliased, Forgetful, Served, OneOfAKind):
+    for kind in (LargeTable, Aliased, Forgetful, Served, OneOfAKind, Pickling):
         with warnings.catch_warnings(action="error", category=UserWarning):
             found = played(policy := kind())
         assert np.array_equal(found, loop(lambda *_, kind=kind: kind())), kind
         assert np.array_equal(found[0], loop(lambda *_, policy=policy: policy)[0]), kind
     true = loop(lambda seed, env: seed_everything(seed, env) and imported_by_name)
     assert np.array_equal(played(imported_by_name), true)
+
+
+def test_what_cannot_be_copied_at_all_is_played_as_it_is():
+    deep = functools.reduce(lambda inner, _: [inner], range(50_000), [])
+    with pytest.warns(UserWarning, match="cannot be copied"):
+        assert np.array_equal(played(lambda seen: worth(seen) * len(deep)), loop(lambda *_: worth))
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
@@ -243,5 +258,7 @@ def test_the_error_that_is_raised_is_the_users_and_not_that_of_our_first_try():
 
     with pytest.raises(KeyError, match="gian"):
         played(Broken())
-    with pytest.raises(IndexError, match=r"With a batch .* KeyError: 'gian' \(at test_copies"):
+    with pytest.raises(
+        IndexError, match=r"observation as batch: KeyError: 'gian' \(at test_copies"
+    ):
         played(Batches())

@@ -11,7 +11,7 @@ import pytest
 from gymnasium import wrappers
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.wrappers import ActionMasker, TimeFeatureWrapper
-from stable_baselines3 import PPO
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
@@ -170,7 +170,7 @@ def test_a_wrapper_that_we_do_not_know_draws_a_warning_whose_advice_works():
             assert np.array_equal(played(eval(advice, globals(), {"model": model})), true)
     apart.close()
     model = PPO("MlpPolicy", wrappers.NormalizeObservation(gym.make(SCORES, config=CELL)), **TINY)
-    with pytest.warns(UserWarning, match="from scratch"):
+    with pytest.warns(UserWarning, match="keeps updating the statistics"):
         played(Entry(model, wrap=wrappers.NormalizeObservation))
 
 
@@ -246,3 +246,19 @@ def test_a_run_keeps_its_cell_under_a_dict_and_says_when_it_loses_its_method():
         evaluate("same", drops=2)
     with pytest.warns(UserWarning, match="differ in algorithm: ppo, dqn"):
         evaluate("other,dqn", cell, 1)
+
+
+def test_a_method_that_would_be_lost_is_named():
+    for name in ("power", "user_selection"):
+        with pytest.raises(ValueError, match=f"{name}=.* cannot reach a scheduler that is built"):
+            played(
+                Entry(
+                    baselines.make("heuristic", CELL),
+                    **{name: {"power": "mcs"}.get(name, "greedy")},
+                )
+            )
+    model = DQN("MlpPolicy", vec_env(discrete=True, power="mcs"), buffer_size=99).learn(8)
+    with pytest.warns(UserWarning, match=r"pass mmwave_lab.Entry\(model, power='mcs'\)"):
+        played(model)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        played(Entry(model, power="mcs", wrap=gym.Wrapper))

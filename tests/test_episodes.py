@@ -93,6 +93,22 @@ def test_the_cell_plays_the_worked_episodes(case, face):
     assert_answers(found | totals, case["heuristic"])
 
 
+def new_packets(cells, index):
+    """The sizes [UEs][packets] of those that have just arrived in the first cell."""
+    left, born = cells.state.queues.left[0], cells.state.queues.born[0]
+    return [row[(b == index) & (row > 0)].tolist() for row, b in zip(left, born, strict=True)]
+
+
+def true_drop(config, seed, packets, channels=None):
+    truth = Cell(config.with_exact_knowledge(), channels)
+    truth.start(seed)
+    return SimpleNamespace(
+        channel=np.array([truth.block(t).channel for t in range(config.n_blocks)]),
+        packets=packets,
+        **{name: getattr(truth.block(0), name) for name in ("beam_of", "ue_of", "beam_gram")},
+    )
+
+
 def mixed_cells():
     """Every inner layer under both precoders, with the other fields dealt out at random."""
     rng = np.random.default_rng(0)
@@ -129,29 +145,19 @@ def test_agents_and_schedulers_get_what_the_oracle_does(fields):
     load = {"load_mbps": 25, "frame_rate_hz": 150, "file_mbit": 0.1, "deadline_ms": 12}
     config = Config(fading="doppler", speed_kmh=1, **sizes | load | fields)
     seed = int.from_bytes(repr(fields).encode()) % 1009
-    truth, cell = Cell(config.with_exact_knowledge()), Cell(config)
-    truth.start(seed)
+    cell = Cell(config)
     cell.start(seed)
     env, heuristic = gym.make(ENV, config=config), baselines.make("heuristic", config)
     observation, found, packets = env.reset(seed=seed)[0], defaultdict(list), []
     for t in range(config.n_blocks):
         if config.has_traffic:
-            left, born = cell.state.queues.left[0], cell.state.queues.born[0]
-            packets.append(
-                [row[(b == t) & (row > 0)].tolist() for row, b in zip(left, born, strict=True)]
-            )
+            packets.append(new_packets(cell, t))
         cell.play(heuristic.schedule(cell.block()))
         observation, *_, info = env.step(split_observation(observation).relative_coefficient)
         for name, values in (cell.feedback | {"throughput": cell.history.throughput}).items():
             np.testing.assert_array_equal(info[name], values[0], err_msg=name)
             found[name].append(info[name])
-    first = truth.block(0)
-    drop = SimpleNamespace(
-        channel=np.array([truth.block(t).channel for t in range(config.n_blocks)]),
-        packets=packets,
-        **{name: getattr(first, name) for name in ("beam_of", "ue_of", "beam_gram")},
-    )
-    expected = oracle_episode.play_drop(config, drop)
+    expected = oracle_episode.play_drop(config, true_drop(config, seed, packets))
     found |= {name: found[name][-1] for name in ("due", "on_time") if packets}
     assert np.sum(found["throughput"]) > 0
     assert_answers(found, {name: expected[name] for name in found if name in expected})

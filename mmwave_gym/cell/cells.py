@@ -21,6 +21,7 @@ from mmwave_gym.radio.clustered import ClusteredSource
 from mmwave_gym.radio.source import ChannelSource
 from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed, trusted_block, unpack
 from mmwave_gym.scheduling.transmission import check_allocation
+from mmwave_gym.scheduling.workspace import Plan
 
 
 class Cells:
@@ -52,6 +53,12 @@ class Cells:
         self._draw(cells)
         self.started[cells] = True
 
+    def send(self, cell: int, block: MegaBlock, allocation: Allocation, scratch: Scratch) -> Plan:
+        """Check an allocation of a cell's present mega block, send it, and move on."""
+        plan, own = check_allocation(block, allocation, self.config)
+        self.call(step.play_allocation, cell, packed(block), plan, own, scratch)
+        return plan
+
     def mega_block(self, cell: int, index: int | None = None) -> MegaBlock:
         """Return a cell's present mega block, whole. With `index`, it has that block's channel.
 
@@ -62,7 +69,7 @@ class Cells:
         n_beams = int(drop.n_beams[0])
         channel = zeros(n_groups(config.n_rbls), config.n_links, n_beams, 2, LANES)
         report = channel if config.knows_truth else zeros(*channel.shape)
-        self._call(step.show_block, cell, index, report, channel)
+        self.call(step.show_block, cell, index, report, channel)
         gram, weight = drop.gram[:n_beams, :n_beams].copy(), self.state.weight[cell].copy()
         backlog, given = self.state.backlog[cell].copy(), {}
         if config.priority != "proportional-fair":
@@ -125,7 +132,7 @@ class Cells:
             return None
         return state.reports, state.margins, state.queues
 
-    def _call(self, kernel: Callable[..., Any], *arguments: Any) -> None:
+    def call(self, kernel: Callable[..., Any], *arguments: Any) -> None:
         """Run a kernel on the state. Working out its types anew would cost more than it does."""
         if kernel not in self._bound:
             self._bound[kernel] = bind(kernel, self.state, *arguments)
@@ -172,12 +179,10 @@ class Cell(Cells):
 
     def play(self, allocation: Allocation) -> None:
         """Check an allocation of the present mega block, send it, and move on."""
-        block = self.block()
-        plan, own = check_allocation(block, allocation, self.config)
-        self._call(step.play_allocation, 0, packed(block), plan, own, self._scratch)
+        self.send(0, self.block(), allocation, self._scratch)
         self._shown = None
 
     def credit(self, throughput: Floats) -> None:
         """Move on as if the UEs had got `throughput` [UEs], in Mbit/s."""
-        self._call(step.credit, 0, np.array(throughput, float).reshape(self.config.n_ues))
+        self.call(step.credit, 0, np.array(throughput, float).reshape(self.config.n_ues))
         self._shown = None

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mmwave_gym.cell.fairness import Fairness
 from mmwave_gym.cell.margins import Margins
@@ -26,12 +27,15 @@ class History(NamedTuple):
     throughput: Floats  # [cells, UEs]: of the last mega block
     delivered: Floats  # [cells, UEs]: throughput summed over the drop
     gm: Floats  # [cells]: of the drop so far
+    chosen: NDArray[np.bool_]  # [cells, slots]: the beams of the last mega block
+    chosen_before: NDArray[np.bool_]  # and of the one before it
 
     @classmethod
     def allocate(cls, config: Config, n_cells: int) -> "History":
         """Make room for many cells."""
         by_ue = [zeros(n_cells, config.n_ues) for _ in range(4)]
-        return cls._make([zeros(n_cells, dtype=np.int64), *by_ue, zeros(n_cells)])
+        beams = zeros(2, n_cells, config.n_slots, dtype=np.bool_)
+        return cls._make([zeros(n_cells, dtype=np.int64), *by_ue, zeros(n_cells), *beams])
 
 
 class State(NamedTuple):
@@ -48,7 +52,7 @@ class State(NamedTuple):
     backlog: Floats  # [cells, UEs]: Mbit in the present mega block; no UEs with full buffers
     weight: Floats  # [cells, links]: in the present mega block
     trials: Trial  # its coefficients
-    plans: Plan  # what the inner layers last sent
+    plans: Plan  # what an env last sent
 
     @classmethod
     def allocate(cls, config: Config, source: ChannelSource, n_cells: int) -> "State":

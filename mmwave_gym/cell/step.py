@@ -9,6 +9,7 @@ A cell shows its present mega block, takes a decision, and moves on:
                                                             ├ take_feedback, end_block
     to a scheduler  show_block             play_allocation  ┘
 
+An agent with more controls than the beams first changes the coefficients, in `steering.py`.
 `state` holds many cells, and `cell` is the number of one. In the paper's ideal cell the belief is
 the truth, and the lines about reports, margins and queues do nothing.
 """
@@ -90,10 +91,20 @@ def credit(state: State, cell: int, throughput: Floats) -> None:
 def take_feedback(state: State, cell: int, block: Block, plan: Plan, left: Floats) -> None:
     """Learn from a plan that has been sent: its failures, its beams' reports, and what arrived."""
     index, throughput = state.history.index[cell], state.history.throughput[cell]
+    note_beams(state.history.chosen[cell], state.history.chosen_before[cell], plan.beams)
     adapt_margins(state.margins, cell, block.ue_of, plan)
     sound_beams(state.reports, cell, index, plan.beams)
     carry(block, plan, left, throughput, None)
     serve_queues(state.queues, cell, index, throughput)
+
+
+@inner
+def note_beams(chosen: NDArray[np.bool_], before: NDArray[np.bool_], beams: Ints) -> None:
+    """Mark a mega block's beams among the slots, and keep those of the last."""
+    for slot in range(len(chosen)):
+        before[slot], chosen[slot] = chosen[slot], False
+    for slot in beams:
+        chosen[slot] = True
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""From an action to a beam set: a score for each slot, or the number of a set."""
+"""Taking an action in, and from that to a beam set: by a score for each slot, or by number."""
 
 import itertools
 import math
@@ -9,9 +9,11 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 from numpy.typing import NDArray
 
+from mmwave_gym.cell.steering import Steering
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.compiled.jit import Floats, Ints, inner, zeros
 from mmwave_gym.config import Config
+from mmwave_gym.controls import BEAMS, ActionLayout
 from mmwave_gym.envs.observation import RELATIVE_COEFFICIENT, Singles
 from mmwave_gym.scheduling.coefficients import top_beams
 
@@ -33,27 +35,36 @@ def list_beam_sets(n_slots: int, n_rf_chains: int) -> Ints:
 class Actions(NamedTuple):
     """The present action of each cell."""
 
-    scores: Floats  # [cells, slots]
-    number: Ints  # [cells]: the discrete action
+    at: Steering
+    numbers: Floats  # [cells, size]: those of all controls, with the beams' scores first
+    set_number: Ints  # [cells]: the discrete action
     beam_sets: Ints  # [actions, L]; empty where actions are scores
     shortlist: Ints  # [cells, slots on the shortlist]
 
     @classmethod
-    def allocate(cls, config: Config, n_cells: int, discrete: bool) -> "Actions":
+    def allocate(
+        cls, config: Config, n_cells: int, layout: ActionLayout, discrete: bool
+    ) -> "Actions":
         """Make room for either kind of action."""
         sets = np.zeros((0, 1), np.int64)
+        if discrete and tuple(layout.shapes) != BEAMS:
+            raise InputError(
+                f"The discrete env has the control 'beams' alone, not {tuple(layout.shapes)}. Take "
+                "the id without 'Discrete', whose action is a Box."
+            )
         if discrete:
             sets = list_beam_sets(config.n_slots, config.n_rf_chains)
         shortlist = zeros(n_cells, int(sets.max(initial=0)) + 1, dtype=np.int64)
-        return cls(zeros(n_cells, config.n_slots), zeros(n_cells, dtype=np.int64), sets, shortlist)
+        at = Steering(*(layout.starts.get(name, -1) for name in Steering._fields))
+        return cls(at, zeros(n_cells, layout.size), zeros(n_cells, dtype=np.int64), sets, shortlist)
 
     def space(self) -> Space[Any]:
         """Return the space of one cell's actions."""
         if len(self.beam_sets):
             return Discrete(len(self.beam_sets))
-        return Box(-1, 1, self.scores.shape[1:], np.float32)
+        return Box(-1, 1, self.numbers.shape[1:], np.float32)
 
-    def accept(self, action: Any, batch: tuple[int, ...]) -> None:
+    def accept(self, action: Any, batch: tuple[int, ...], layout: ActionLayout) -> None:
         """Check and keep an action. `batch` is (cells,), or () for the single env."""
         n_sets = len(self.beam_sets)
         try:
@@ -63,19 +74,22 @@ class Actions(NamedTuple):
         if given.dtype.kind not in ("iu" if n_sets else "fiub"):
             kind = "integers" if n_sets else "real numbers"
             raise InputTypeError(f"action must hold {kind}, not {reprlib.repr(action)}.")
-        shape = batch if n_sets else (*batch, self.scores.shape[1])
+        shape = batch if n_sets else (*batch, self.numbers.shape[1])
         if given.shape != shape and not (n_sets and given.shape == (*shape, 1)):
-            raise InputError(f"action must have shape {shape}, not {given.shape}.")
+            raise InputError(f"action must have shape {shape}{layout.parts}, not {given.shape}.")
         if n_sets:
             if (wrong := given[(given < 0) | (given >= n_sets)]).size:
                 raise InputError(f"action must be from 0 to {n_sets - 1}, not {wrong[0]}.")
-            self.number[:] = given.ravel()
+            self.set_number[:] = given.ravel()
         else:
-            self.scores[:] = given
+            self.numbers[:] = given
             # The sum of squares is NaN just when a score is, and costs less than a search.
-            if math.isnan(np.vdot(self.scores, self.scores)):
+            if math.isnan(np.vdot(self.numbers, self.numbers)):
                 where = np.argwhere(np.isnan(given))[0].tolist()
-                raise InputError(f"action must hold numbers, but action{where} is NaN.")
+                raise InputError(
+                    f"action must hold numbers, but action{where} is NaN, in the control "
+                    f"{layout.control_at(where[-1])!r}."
+                )
 
     def masks(self, n_beams: Ints) -> NDArray[np.bool_]:
         """Return [cells, actions]: true for the sets that name as few empty slots as any can."""
@@ -84,10 +98,16 @@ class Actions(NamedTuple):
 
 @inner
 def choose_beams(
-    actions: Actions, cell: int, n_beams: int, seen: Singles, n_columns: int, beams: Ints
+    actions: Actions,
+    cell: int,
+    coefficients: Floats,
+    n_beams: int,
+    seen: Singles,
+    n_columns: int,
+    beams: Ints,
 ) -> None:
     """Write a cell's beam set. `seen` is the observation that its action answers."""
-    scores = actions.scores[cell]
+    scores = actions.numbers[cell] if actions.at.beams >= 0 else coefficients
     if len(actions.beam_sets):
         for slot in range(len(scores)):
             scores[slot] = seen[slot * (n_columns + len(scores)) + RELATIVE_COEFFICIENT]
@@ -95,6 +115,6 @@ def choose_beams(
         # Named slots score 1 and the rest tie, so the lowest of those replace any empty ones.
         for slot in range(len(scores)):
             scores[slot] = 0.0
-        for place in actions.beam_sets[actions.number[cell]]:
+        for place in actions.beam_sets[actions.set_number[cell]]:
             scores[actions.shortlist[cell, place]] = 1.0
     top_beams(scores[:n_beams], beams)

@@ -13,11 +13,14 @@ from mmwave_gym.cell.cells import Cells
 from mmwave_gym.cell.state import Scratch
 from mmwave_gym.compiled.jit import Ints, bind
 from mmwave_gym.config import Config
+from mmwave_gym.controls import ActionLayout
 from mmwave_gym.envs.actions import Actions
 from mmwave_gym.envs.reward import Rewards
-from mmwave_gym.envs.step import take_turns
-from mmwave_gym.envs.views import Views
+from mmwave_gym.envs.slots import SlotRows
+from mmwave_gym.envs.step import give_reward, take_turns
 from mmwave_gym.radio.channel_set import ChannelSet
+from mmwave_gym.scheduling.block import Allocation
+from mmwave_gym.scheduling.rules import GIVEN
 
 _NOBODY = np.zeros(0, np.int64)
 _HEAD_START = 8  # cells
@@ -39,31 +42,56 @@ def drop_seed(seed: int | None, generator: np.random.Generator) -> int:
 
 
 class AgentCells(Cells):
-    """Cells as agents drive them: `reset`, and then `actions.accept` and `step` by turns."""
+    """Cells as agents drive them: `reset`, and then `actions.accept` and `step` by turns.
+
+    Attributes:
+        moment: Counts the changes to any cell, so that a view can tell when it is out of date.
+    """
 
     def __init__(
         self,
         config: Config,
         channels: ChannelSet | None,
         n_cells: int,
+        controls: tuple[str, ...],
         discrete: bool,
         n_threads: int = 1,
     ) -> None:
+        self.layout = ActionLayout(controls, config)
+        self.actions = Actions.allocate(config, n_cells, self.layout, discrete)
         super().__init__(config, channels, n_cells)
-        self._arguments = (config, channels, n_cells, discrete, n_threads)
-        self.actions = Actions.allocate(config, n_cells, discrete)
-        self.rewards, views = Rewards.allocate(config, n_cells), Views.allocate(config, n_cells)
-        self.observations = views.flat
+        self._arguments = (config, channels, n_cells, controls, discrete, n_threads)
+        rules = self.state.rules
+        rules = rules._replace(
+            greedy=rules.greedy and "users" not in controls,
+            power=GIVEN if "power" in controls else rules.power,
+        )
+        self.state = self.state._replace(rules=rules)
+        self.rewards, self.rows = (
+            Rewards.allocate(config, n_cells),
+            SlotRows.allocate(config, n_cells),
+        )
+        self.observations, self.moment = self.rows.flat, 0
         self._per_thread = [
-            (self.state, self.actions, self.rewards, views, Scratch.allocate(config))
+            (self.state, self.actions, self.rewards, self.rows, Scratch.allocate(config))
             for _ in range(n_threads)
         ]
+        self.scratch = self._per_thread[0][-1]
         self._take_turns = bind(take_turns, _NOBODY, _NOBODY, *self._per_thread[0])
         self._pools: dict[int, ThreadPoolExecutor] = {}
 
     def step(self, cells: Ints) -> None:
         """Play the accepted actions in `cells`."""
         self._spread(self._step_part, cells)
+
+    def play(self, cell: int, allocation: Allocation) -> None:
+        """Play a whole allocation in one cell, in place of an action."""
+        plan = self.send(cell, self.mega_block(cell), allocation, self.scratch)
+        for kept, sent in zip(self.plans, plan, strict=True):
+            kept[cell, ..., : len(plan.beams)] = sent
+        self.call(give_reward, cell, self.rewards)
+        self._take_turns(_NOBODY, self.everyone[cell : cell + 1], *self._per_thread[0])
+        self.moment += 1
 
     def close(self) -> None:
         """End the threads."""
@@ -85,6 +113,7 @@ class AgentCells(Cells):
 
     def _spread(self, work: Callable[[Ints, int], None], cells: Ints) -> None:
         n_threads = len(self._per_thread)
+        self.moment += 1
         if n_threads == 1:
             work(cells, 0)
             return

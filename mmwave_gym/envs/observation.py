@@ -1,14 +1,19 @@
-"""What the agent sees: a row for each beam slot, flattened into one float32 vector."""
+"""The built-in observations: a row for each beam slot, and if asked one for each link."""
 
 import math
+from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Dict
 from numpy.typing import NDArray
 
+from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
+from mmwave_gym.controls import OBSERVATIONS
+from mmwave_gym.user_code import Code, as_code, is_code
 
 Singles = NDArray[np.float32]
 LIMIT = 5.0
@@ -46,6 +51,66 @@ class Columns(NamedTuple):
     leakage: Any
 
 
+class Links(NamedTuple):
+    """The parts of the links' rows. Each is [..., links], but the last four have one more axis.
+
+    Rates are in Mbit/s, and every value is clipped to ±5. The ideal cell has zeros from
+    `report_age` to `missed`.
+
+    Attributes:
+        has_data: 1 if the link's UE has something to send.
+        log_weight: ln(its weight over the largest) / 2, or 0 with no data.
+        relative_coefficient: Its coefficient, summed over the RBLs, over the largest.
+        leads: 1 if that is the highest on its beam.
+        rate_alone: ln(1 + its throughput if it were served alone / 50) / 2.
+        log_average_rate: ln(R / 50) / 2.
+        log_mean_rate: ln(its UE's mean throughput so far / 50) / 2.
+        throughput: ln(1 + what its UE received in the last step / 50) / 2.
+        snr: ln(1 + its SNR at full power, averaged over this block's RBLs) / 5.
+        mean_snr: ln(1 + its long-term SNR) / 5.
+        chosen_last: 1 if its beam was chosen in the last step.
+        time: The share of the drop's mega blocks that have passed.
+        report_age: ln(1 + the mega blocks since its beam's report was taken) / 2.
+        margin: Its UE's margin in dB, over 10.
+        failures: The moving average of the share of its UE's streams that failed.
+        backlog: ln(1 + 4·the mega blocks that its UE's backlog would take, served alone) / 2.
+        oldest: The same for what is left of the oldest packet.
+        waited: The mega blocks that its UE has waited, over a packet's life.
+        missed: The share of its UE's due packets that were late.
+        own_beam: [slots], 1 at the slot of its own beam.
+        leakage: [slots], ln(1 + the long-term SNR from each other beam) / 5.
+        rbl_snr: [RBLs], ln(1 + its SNR at full power) / 5.
+        rbl_coefficient: [RBLs], its coefficient over the largest of any link and RBL.
+    """
+
+    has_data: Any
+    log_weight: Any
+    relative_coefficient: Any
+    leads: Any
+    rate_alone: Any
+    log_average_rate: Any
+    log_mean_rate: Any
+    throughput: Any
+    snr: Any
+    mean_snr: Any
+    chosen_last: Any
+    time: Any
+    report_age: Any
+    margin: Any
+    failures: Any
+    backlog: Any
+    oldest: Any
+    waited: Any
+    missed: Any
+    own_beam: Any
+    leakage: Any
+    rbl_snr: Any
+    rbl_coefficient: Any
+
+
+N_LINK_COLUMNS = Links._fields.index("own_beam")
+
+
 class Observation(Columns):
     """An observation's parts: the tuple of `Columns`, and those of the wide layout as attributes.
 
@@ -64,8 +129,12 @@ class Observation(Columns):
         beam_backlog: ln(1 + the backlog of all the beam's links in Mbit / 0.25) / 2.
         busy: The share of UEs with packets. Like the three above, it is 0 with full buffers.
         cell_failures: The share of the last mega block's streams that failed.
+        links: The `Links` of the observations "links" and "channel". The default one lacks them.
+        channel: Of "channel" alone, [..., RBLs, links, slots, 2]: the real and imaginary parts of
+            the belief, with each entry scaled to the size ln(1 + |h|²) / 5.
     """
 
+    links: Links
     more: dict[str, Any] | None = None
 
     def __getattr__(self, name: str) -> Any:
@@ -126,8 +195,37 @@ def observation_space(config: Config) -> Box:
     return Box(-LIMIT, LIMIT, (Layout.of(config).size,), np.float32)
 
 
+def built_in_space(name: str, config: Config) -> Box | Dict:
+    """Return the space of one of `OBSERVATIONS`, for one cell."""
+    if name == "slots":
+        return observation_space(config)
+    shapes: dict[str, tuple[int, ...]] = {
+        "links": (config.n_links, N_LINK_COLUMNS + 2 * (config.n_slots + config.n_rbls))
+    }
+    if name == "channel":
+        shapes["channel"] = (config.n_rbls, config.n_links, config.n_slots, 2)
+    boxes = {key: Box(-LIMIT, LIMIT, shape, np.float32) for key, shape in shapes.items()}
+    return Dict({**boxes, "slots": observation_space(config)})
+
+
+def check_observation(observation: Any) -> str | Code:
+    """Return the name of a built-in observation, or the user's function."""
+    if is_code(observation):
+        return as_code("observation", observation)
+    return checks.choice("observation, unless it is a function,", observation, OBSERVATIONS)
+
+
 def split_observation(observation: Any) -> Observation:
-    """Name the parts of an observation, or of a batch. It may be an array or a torch tensor."""
+    """Name the parts of a built-in observation, or of a batch. It may hold arrays or tensors."""
+    if isinstance(observation, Mapping) and {"slots", "links"} <= observation.keys():
+        seen, rows = split_observation(observation["slots"]), observation["links"]
+        n_slots = seen.in_use.shape[-1]
+        n_rbls = (rows.shape[-1] - N_LINK_COLUMNS) // 2 - n_slots
+        ends = np.cumsum([N_LINK_COLUMNS, n_slots, n_slots, n_rbls, n_rbls]).tolist()
+        wide = [rows[..., start:end] for start, end in pairwise(ends)]
+        seen.links = Links(*(rows[..., i] for i in range(N_LINK_COLUMNS)), *wide)
+        vars(seen).update({key: observation[key] for key in observation.keys() & {"channel"}})
+        return seen
     if not hasattr(observation, "reshape"):
         observation = np.asarray(observation)
     *batch, size = observation.shape or (0,)

@@ -11,7 +11,6 @@ import numpy as np
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import (
-    ENV_OPTIONS,
     FADING_FIELDS,
     FIELD_NAMES,
     FREE_FIELDS,
@@ -26,7 +25,7 @@ from mmwave_gym.tasks import task_fields
 Channels: TypeAlias = ChannelSet | str | PathLike[str] | None
 ConfigLike: TypeAlias = Config | Mapping[str, Any] | None
 # Meta-RL wrappers hand down a `task` of their own.
-_OUR_OWN = tuple(name for name in ENV_OPTIONS if name != "task")
+_OUR_OWN = ("config", "channels", "split", "render_mode")
 
 
 def resolve_options(

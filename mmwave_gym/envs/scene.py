@@ -36,7 +36,7 @@ class Scene(NamedTuple):
         """Read it from one of `cells`."""
         config, history = cells.config, row(cells.history, cell)
         drop, plan = row(cells.source.drops, cell), row(cells.plans, cell)
-        n_streams = min(config.n_rf_chains, drop.n_beams[0]) if history.index else 0
+        n_streams = int(history.chosen.sum())
         rate, ue = plan.rate[:, :n_streams].T, drop.ue_of[plan.links[:, :n_streams].T]
         failed, block = plan.failed[:, :n_streams].T, cells.mega_block(cell)
         counts = {name: values[cell].sum() for name, values in cells.feedback.items()}

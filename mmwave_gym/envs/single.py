@@ -1,122 +1,45 @@
 """The Gymnasium environments of one cell."""
 
-import copy
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Sequence
+from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
-from mmwave_gym import checks
-from mmwave_gym.config import ENV_OPTIONS, FIELD_NAMES, Config, check_names
-from mmwave_gym.envs.cells import AgentCells, check_seed, drop_seed
-from mmwave_gym.envs.observation import Singles, observation_space
+from mmwave_gym.config import ENV_OPTIONS, check_names
+from mmwave_gym.controls import BEAMS
+from mmwave_gym.envs.cells import check_seed, drop_seed
+from mmwave_gym.envs.interface import one_cell, own_rewards
 from mmwave_gym.envs.options import (
     Channels,
     ConfigLike,
     check_reset_options,
-    plain,
     resolve_options,
 )
-from mmwave_gym.scheduling.block import MegaBlock
-
-if TYPE_CHECKING:
-    from mmwave_gym.envs.rendering import Viewer
+from mmwave_gym.envs.owner import CellsOwner
+from mmwave_gym.scheduling.block import Allocation, MegaBlock
 
 
-class CellsOwner:
-    """What the single and the vector env have in common: cells, fixed options and a viewer."""
-
-    metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 5}  # noqa: RUF012
-    render_mode: str | None
-    _discrete: ClassVar[bool] = False
-    _spec: EnvSpec | None = None
-
-    def _build(self, cells: AgentCells, render_mode: str | None) -> None:
-        self.metadata = copy.deepcopy(self.metadata)
-        if render_mode is not None:
-            modes = [mode.replace("_", "-") for mode in self.metadata["render_modes"]]
-            render_mode = checks.choice("render_mode", render_mode, modes).replace("-", "_")
-        self.render_mode, self._cells = render_mode, cells
-        self._viewer: Viewer | None = None
-
-    @property
-    def config(self) -> Config:
-        """The cell's configuration."""
-        return self._cells.config
-
-    @property
-    def spec(self) -> EnvSpec | None:
-        """How Gymnasium made this env, with the arguments in forms that `to_json` can write."""
-        return self._spec
-
-    @spec.setter
-    def spec(self, spec: EnvSpec | None) -> None:
-        # An id cannot register the length, which is a field. Wrappers look for it here.
-        self._spec = spec and replace(
-            spec,
-            kwargs=plain(spec.kwargs),
-            max_episode_steps=spec.max_episode_steps or self.config.n_blocks,
-        )
-
-    def drop_counts(self) -> dict[str, NDArray[np.int64]]:
-        """Return `Cells.counts`: streams, failures and packets [cells, UEs] of the episodes."""
-        return self._cells.counts()
-
-    def _frame(self, cell: int) -> NDArray[np.uint8] | None:
-        if self.render_mode is None:
-            gymnasium.logger.warn("render() draws nothing unless the env has a render_mode.")
-            return None
-        if not self._cells.started[cell]:
-            raise ResetNeeded("Call reset() before render().")
-        if self._viewer is None:
-            from mmwave_gym.envs.rendering import Viewer
-
-            self._viewer = Viewer(self.render_mode, self.metadata["render_fps"])
-        return self._viewer.render(self._cells, cell)
-
-    def _release(self) -> None:
-        self._cells.close()
-        if self._viewer is not None:
-            self._viewer.close()
-            self._viewer = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_viewer": None}
-
-
-def _fixed_option(name: str) -> property:
-    def refuse(_: CellsOwner, value: Any) -> None:
-        raise AttributeError(f"{name} cannot change to {value!r} now. Make a new env.")
-
-    # Libraries probe for attributes named `window` (a viewer's) and `reward` (a wrapper's).
-    hidden = name in ("window", "reward")
-    return property(None if hidden else lambda env: getattr(env.config, name), refuse)
-
-
-# Setting `env.n_ues = 20` would otherwise pass in silence, and do nothing.
-for _name in FIELD_NAMES:
-    setattr(CellsOwner, _name, _fixed_option(_name))
-
-
-class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
+class MmWaveEnv(CellsOwner, gymnasium.Env[Any, Any]):
     """`MmWave-v0`: choose the analog beams of a millimetre-wave cell, once every mega block.
 
-    Action: `Box(-1, 1)`, a score for each beam slot. The L slots in use with the highest scores
-    are chosen, and ties go to the lower slot. Scores outside the box are ranked as they are.
+    Action: `Box(-1, 1)`, by default a score for each beam slot. The L slots in use with the highest
+    scores are chosen, and ties go to the lower slot. Scores outside the box are ranked as they are.
+    `controls` adds other parts, which `split_action` names. `step` also takes an `Allocation`.
 
-    Observation: a float32 `Box`, with a row for each slot. `split_observation` names its parts.
+    Observation: by default a float32 `Box`, with a row for each slot. `split_observation` names its
+    parts.
 
-    Reward: the rise in the sum over UEs of the log of their average rates, or with
+    Reward: by default the rise in the sum over UEs of the log of their average rates, or with
     `reward="on-time"` the number of packets completed.
 
     Episode: one drop, truncated after `n_blocks` steps and never terminated. `reset(seed=s)` gives
     the drop that an evaluation calls s, and `reset()` gives a random training drop.
 
-    Info: `throughput` [UEs] of the step and `gm_mbps` of the episode so far, both in Mbit/s.
+    Info: `throughput` [UEs] of the step and `gm_mbps` of the episode so far, both in Mbit/s, and
+    `beams` [slots], which is true for those of the step.
     Beyond the ideal cell it also has, each [UEs], the step's `streams` and `failures`, and
     `margin_db` after it. Traffic adds the step's `arrived_mbit` and `completed` packets, and the
     episode's packets so far that are `due`, and were `on_time`.
@@ -128,7 +51,11 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
         split: Which of its drops to use: "train", "validation", "test" or "all". Without it, the
             training drops if there are any.
         render_mode: "rgb_array" or "human".
-        **fields: Any field of `Config`.
+        controls: Any of "beams", "weights", "margins", "users" and "power".
+        observation: "slots", "links" or "channel", or a function of the `View` that returns an
+            array or a dict of arrays, with the cells first. "file.py:name" can name a function.
+        **fields: Any field of `Config`. `reward` may also be a function of the `View` after the
+            step, which returns [cells].
     """
 
     def __init__(
@@ -139,18 +66,21 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
         channels: Channels = None,
         split: str | None = None,
         render_mode: str | None = None,
+        controls: Sequence[str] = BEAMS,
+        observation: Any = "slots",
         **fields: Any,
     ) -> None:
         check_names(fields, *ENV_OPTIONS)
+        self._take_reward(fields)
         config, channels = resolve_options(config, channels, split, fields, task)
-        self._build(AgentCells(config, channels, 1, self._discrete), render_mode)
-        self.observation_space: gymnasium.Space[Any] = observation_space(config)
+        self._build(config, channels, 1, 1, render_mode, controls, observation)
+        self.observation_space: gymnasium.Space[Any] = self._observer.space
         self.action_space = self._cells.actions.space()
         self._steps_left = 0
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Singles, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         """Start a drop."""
         seed = check_seed(seed)
         check_reset_options(options)
@@ -161,17 +91,22 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
         self._steps_left = self.config.n_blocks
         return self._show()
 
-    def step(self, action: Any) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
-        """Send one mega block on the action's beams."""
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Send one mega block, by an action or by a whole `Allocation`."""
         cells = self._cells
         if not self._steps_left:
             when = "The episode has ended" if cells.started[0] else "No episode has begun"
             raise ResetNeeded(f"{when}. Call reset() before step().")
-        cells.actions.accept(action, ())
-        cells.step(cells.everyone)
+        if isinstance(action, Allocation):
+            cells.play(0, action)
+        else:
+            cells.actions.accept(action, (), cells.layout)
+            cells.step(cells.everyone)
         self._steps_left -= 1
+        own = self._reward
+        reward = own_rewards(own, cells, cells.started) if own else cells.rewards.value
         observation, info = self._show()
-        return observation, cells.rewards.value.item(), False, not self._steps_left, info
+        return observation, reward.item(), False, not self._steps_left, info
 
     def mega_block(self) -> MegaBlock:
         """Return the mega block that the next action is for. Its beams are the slots in use."""
@@ -187,14 +122,15 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Singles, Any]):
         """Close the window, if there is one."""
         self._release()
 
-    def _show(self) -> tuple[Singles, dict[str, Any]]:
+    def _show(self) -> tuple[Any, dict[str, Any]]:
         if self.render_mode == "human":
             self.render()
         history = self._cells.history
         info = {"throughput": history.throughput[0].copy(), "gm_mbps": history.gm.item()}
         for name, values in self._cells.feedback.items():
             info[name] = values[0].copy()
-        return self._cells.observations[0].copy(), info
+        info["beams"] = history.chosen[0].copy()
+        return one_cell(self._observer(), 0), info
 
 
 class MmWaveDiscreteEnv(MmWaveEnv):

@@ -1,11 +1,12 @@
 """An agent's turn, in compiled code: from its action to a reward and the next observation."""
 
 from mmwave_gym.cell.state import Scratch, State
-from mmwave_gym.cell.step import play_beams, show_coefficients
+from mmwave_gym.cell.steering import restore_margins, shift_margins, steer_coefficients, steer_rbls
+from mmwave_gym.cell.step import block_of, play_beams, show_coefficients
 from mmwave_gym.compiled.jit import Ints, kernel, row
 from mmwave_gym.envs.actions import Actions, choose_beams
 from mmwave_gym.envs.reward import Rewards, compute_reward
-from mmwave_gym.envs.views import Views, observe, scale_leakage
+from mmwave_gym.envs.slots import SlotRows, observe, scale_leakage
 
 
 @kernel
@@ -15,7 +16,7 @@ def take_turns(
     state: State,
     actions: Actions,
     rewards: Rewards,
-    views: Views,
+    rows: SlotRows,
     scratch: Scratch,
 ) -> None:
     """Play the actions of the cells in `acting`, and let them and those in `starting` observe.
@@ -23,16 +24,34 @@ def take_turns(
     The two share a kernel so that the observation is compiled once.
     """
     for cell in starting:
-        scale_leakage(row(state.drops, cell), views.leakage[cell])
+        scale_leakage(row(state.drops, cell), rows.leakage[cell])
     for turn in range(len(acting) + len(starting)):
         if turn < len(acting):
             cell = acting[turn]
             n_beams = state.drops.n_beams[cell, 0]
             beams = state.plans.beams[cell][:n_beams]
-            choose_beams(actions, cell, n_beams, views.flat[cell], views.n_columns, beams)
+            at, action, trial = actions.at, actions.numbers[cell], row(state.trials, cell)
+            if at.weights >= 0 or at.margins >= 0:
+                block = block_of(state, cell, scratch.channel)
+                steer_coefficients(state.rules.table, at, action, block, trial)
+            choose_beams(
+                actions, cell, trial.beam_total, n_beams, rows.flat[cell], rows.n_columns, beams
+            )
+            if at.users >= 0 or at.power >= 0:
+                steer_rbls(at, action, rows.n_rbls, trial)
+            if at.margins >= 0:
+                shift_margins(state.margins, cell, at.margins, action)
             play_beams(state, cell, beams, scratch)
+            if at.margins >= 0:
+                restore_margins(state.margins, cell)
             compute_reward(rewards, state.history, state.queues, cell)
         else:
             cell = starting[turn - len(acting)]
         show_coefficients(state, cell, scratch.channel)
-        observe(state, cell, scratch.channel, views)
+        observe(state, cell, scratch.channel, rows)
+
+
+@kernel
+def give_reward(state: State, cell: int, rewards: Rewards) -> None:
+    """Write the reward of a mega block that was played by an allocation."""
+    compute_reward(rewards, state.history, state.queues, cell)

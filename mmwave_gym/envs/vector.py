@@ -15,10 +15,11 @@ from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.config import ENV_OPTIONS, check_names
-from mmwave_gym.envs.cells import AgentCells, check_seed, drop_seed
-from mmwave_gym.envs.observation import Singles, observation_space
+from mmwave_gym.controls import BEAMS
+from mmwave_gym.envs.cells import check_seed, drop_seed
+from mmwave_gym.envs.interface import one_cell, own_rewards
 from mmwave_gym.envs.options import Channels, ConfigLike, check_reset_options, resolve_options
-from mmwave_gym.envs.single import CellsOwner
+from mmwave_gym.envs.owner import CellsOwner
 
 Mask = NDArray[np.bool_]
 MAX_ENVS = 100_000
@@ -50,12 +51,15 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         channels: Channels = None,
         split: str | None = None,
         render_mode: str | None = None,
+        controls: Sequence[str] = BEAMS,
+        observation: Any = "slots",
         **fields: Any,
     ) -> None:
         check_names(fields, *_OPTIONS)
         self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
         n_threads = min(checks.integer("n_threads", n_threads, 1, 1024), self.num_envs)
         self._mode = _autoreset_mode(autoreset_mode)
+        self._take_reward(fields)
         config, channels = resolve_options(config, channels, split, fields, task)
         self._length = config.n_blocks
         if max_episode_steps is not None:
@@ -67,11 +71,9 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
                     stacklevel=2,
                 )
             self._length = min(self._length, limit)
-        self._build(
-            AgentCells(config, channels, self.num_envs, self._discrete, n_threads), render_mode
-        )
+        self._build(config, channels, self.num_envs, n_threads, render_mode, controls, observation)
         self.metadata["autoreset_mode"] = self.autoreset_mode
-        self.single_observation_space = observation_space(config)
+        self.single_observation_space = self._observer.space
         self.single_action_space = self._cells.actions.space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -88,7 +90,7 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         *,
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
-    ) -> tuple[Singles, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         """Start new drops: cell i gets seed + i, or entry i of a list of seeds.
 
         `options={"reset_mask": mask}` resets only the cells where `mask` is true.
@@ -104,7 +106,7 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         self._restart(np.flatnonzero(mask), seeds)
         return self._observe(), self._info(mask)
 
-    def step(self, actions: Any) -> tuple[Singles, Floats, Mask, Mask, dict[str, Any]]:
+    def step(self, actions: Any) -> tuple[Any, Floats, Mask, Mask, dict[str, Any]]:
         """Send one mega block in every cell."""
         cells = self._cells
         if not cells.started.all():
@@ -116,13 +118,13 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
                 f"The episodes of cells {np.flatnonzero(ended).tolist()} have ended, and autoreset "
                 "is disabled. Call reset(options={'reset_mask': ...}) before step()."
             )
-        cells.actions.accept(actions, (self.num_envs,))
+        cells.actions.accept(actions, (self.num_envs,), cells.layout)
+        cells.step(np.flatnonzero(~ended) if any_ended else cells.everyone)
+        rewards = own_rewards(self._reward, cells, ~ended) if self._reward else None
         if any_ended:
-            cells.step(np.flatnonzero(~ended))
             self._restart(np.flatnonzero(ended))
-        else:
-            cells.step(cells.everyone)
-        rewards, truncated = cells.rewards.value.copy(), cells.history.index >= self._length
+        rewards = cells.rewards.value.copy() if rewards is None else rewards
+        truncated = cells.history.index >= self._length
         final: dict[str, Any] = {}
         if self._mode is AutoresetMode.SAME_STEP and truncated.any():
             final = self._final(truncated)
@@ -158,10 +160,10 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
             drops.append(drop_seed(seed, self._generators[cell]))
         self._cells.reset(cells, np.array(drops, np.uint64))
 
-    def _observe(self) -> Singles:
+    def _observe(self) -> Any:
         if self.render_mode == "human":
             self.render()
-        return self._cells.observations.copy()
+        return self._observer()
 
     def _info(self, mask: Mask) -> dict[str, Any]:
         history = self._cells.history
@@ -171,14 +173,14 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
             "gm_mbps": history.gm * mask,
             "_gm_mbps": mask.copy(),
         }
-        for name, values in self._cells.feedback.items():
+        for name, values in (self._cells.feedback | {"beams": history.chosen}).items():
             info[name], info[f"_{name}"] = values * mask[:, None], mask.copy()
         return info
 
     def _final(self, ended: Mask) -> dict[str, Any]:
-        observations = np.full(self.num_envs, None, object)
-        for cell in np.flatnonzero(ended):
-            observations[cell] = self._cells.observations[cell].copy()
+        observations, last = np.full(self.num_envs, None, object), self._observer()
+        for cell in np.flatnonzero(ended).tolist():
+            observations[cell] = one_cell(last, cell)
         return {
             "final_obs": observations,
             "_final_obs": ended.copy(),

@@ -2,6 +2,7 @@
 
 from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner
 from mmwave_gym.compiled.lanes import (
+    LANES,
     abs2,
     any_lane,
     lane_max,
@@ -43,6 +44,16 @@ def allocate_power(rules: Rules, n: int, streams: Streams) -> None:
             for u in range(n):
                 store(weight, u, splat(1.0))
         water_fill(n, weight, gain, splat(1.0), streams.power)
+
+
+@inner
+def take_shares(share: Floats, n: int, streams: Streams) -> None:
+    """Write `streams.power` in proportion to the served links' shares [links, LANES]."""
+    for u in range(n):
+        for place in range(LANES):
+            link = int(streams.link[u, place])
+            streams.power[u, place] = share[link, place] if link >= 0 else 0.0
+    scale_to_budget(n, splat(1.0), streams.power)
 
 
 @inner

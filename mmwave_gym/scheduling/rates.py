@@ -32,6 +32,7 @@ def record_group(streams: Streams, first: int, n: int, plan: Plan) -> None:
             plan.links[rbl, u] = int(streams.link[u, rbl % LANES])
             plan.power[rbl, u] = streams.power[u, rbl % LANES]
             plan.rate[rbl, u] = streams.rate[u, rbl % LANES]
+            plan.failed[rbl, u] = False
 
 
 @inner

@@ -8,6 +8,7 @@ from mmwave_gym.radio.mcs import Curve, McsTable
 
 EQUAL, WATER_FILLING, INTERFERENCE_AWARE, CONVEX, MCS = range(len(POWER_RULES))
 UNWEIGHTED = len(POWER_RULES)  # water-filling as if all weights were equal, for one baseline
+GIVEN = UNWEIGHTED + 1  # an agent's own shares
 
 
 class Rules(NamedTuple):

@@ -4,10 +4,10 @@ from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner
 from mmwave_gym.compiled.lanes import Lanes, any_lane, load, splat, store, where
 from mmwave_gym.scheduling.backlog import has_data
 from mmwave_gym.scheduling.block import Block
-from mmwave_gym.scheduling.power import allocate_power, expect_interference
+from mmwave_gym.scheduling.power import allocate_power, expect_interference, take_shares
 from mmwave_gym.scheduling.precoding import precode
 from mmwave_gym.scheduling.rates import compute_rates
-from mmwave_gym.scheduling.rules import INTERFERENCE_AWARE, Rules
+from mmwave_gym.scheduling.rules import GIVEN, INTERFERENCE_AWARE, Rules
 from mmwave_gym.scheduling.workspace import Streams, Trial
 
 
@@ -19,16 +19,19 @@ def serve_links(
     precode(rules.zero_forcing, block, group, beams, streams)
     if rules.power == INTERFERENCE_AWARE:
         expect_interference(block, trial.beam_power, group, beams, streams)
-    allocate_power(rules, len(beams), streams)
+    if rules.power == GIVEN:
+        take_shares(trial.share[group], len(beams), streams)
+    else:
+        allocate_power(rules, len(beams), streams)
     return compute_rates(rules, len(beams), streams)
 
 
 @inner
 def list_candidates(block: Block, beams: Ints, left: Floats, candidates: Ints) -> int:
-    """Write (link, stream) for each link on a chosen beam that has data, and count them."""
+    """Write (link, stream) for each chosen beam's links with data and weight, and count them."""
     count = 0
     for link in range(len(block.beam_of)):
-        for stream in range(len(beams)):
+        for stream in range(len(beams) if block.weight[link] > 0 else 0):
             if block.beam_of[link] == beams[stream] and has_data(block, left, link):
                 candidates[count, 0], candidates[count, 1] = link, stream
                 count += 1

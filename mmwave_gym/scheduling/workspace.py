@@ -16,13 +16,14 @@ class Trial(NamedTuple):
     """The trial water-filling over all links, and the coefficients that come of it."""
 
     weight: Floats  # [links, LANES]
-    gain: Floats  # [links, LANES]: own-beam gains of the group in hand
-    power: Floats  # [links, LANES]: its trial powers
+    gain: Floats  # [RBL groups, links, LANES]: own-beam gains
+    power: Floats  # [links, LANES]: the trial powers of the group in hand
     best: Floats  # [beams, LANES]: its best coefficient on each beam
     coefficient: Floats  # [RBL groups, links, LANES]
     beam_power: Floats  # [RBL groups, beams, LANES]: trial power summed over a beam's links
     link_total: Floats  # [links]: the coefficient summed over RBLs
     beam_total: Floats  # [beams]: the beam's coefficient
+    share: Floats  # [RBL groups, links, LANES]: an agent's shares of the power, if it gives any
 
     @classmethod
     def allocate(cls, n_rbls: int, n_links: int, n_beams: int, *cells: int) -> "Trial":
@@ -30,13 +31,14 @@ class Trial(NamedTuple):
         groups = n_groups(n_rbls)
         return cls(
             weight=zeros(*cells, n_links, LANES),
-            gain=zeros(*cells, n_links, LANES),
+            gain=zeros(*cells, groups, n_links, LANES),
             power=zeros(*cells, n_links, LANES),
             best=zeros(*cells, n_beams, LANES),
             coefficient=zeros(*cells, groups, n_links, LANES),
             beam_power=zeros(*cells, groups, n_beams, LANES),
             link_total=zeros(*cells, n_links),
             beam_total=zeros(*cells, n_beams),
+            share=zeros(*cells, groups, n_links, LANES),
         )
 
 

@@ -2,6 +2,7 @@
 
 import io
 import sys
+import traceback
 import warnings
 from functools import cache
 from importlib import import_module
@@ -9,6 +10,7 @@ from importlib import import_module
 import mmwave_gym
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
+from mmwave_gym.user_code import lines_of
 
 _COMMANDS = {
     "train": "Train a PPO or DQN agent.",
@@ -40,6 +42,8 @@ def main(argv: list[str] | None = None) -> int:
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         return 141
     except (InputError, OSError) as error:
+        if lines_of(error):  # It arose in the user's own code.
+            traceback.print_exception(error)
         print(f"error: {error}", *getattr(error, "__notes__", ()), file=sys.stderr)
         return 2
     except MemoryError:

@@ -33,6 +33,8 @@ class Options:
     """How many test drops, from seed 0 up. Published scores should have the default."""
     out: Path = Path("results", "benchmark")
     """The folder for the files and finished rows. The same command again goes on from those."""
+    trust_code: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Run the files that a run names for its own observation and network."""
     jobs: int | None = None
     """Worker processes. By default, one for each core."""
     ray_address: str | None = None
@@ -78,7 +80,13 @@ def main(argv: list[str]) -> None:
         workers = {"jobs": options.jobs, "ray_address": options.ray_address}
         with bar:
             board = run_benchmark(
-                options.policies, tasks, options.drops, out / "rows", report, **workers
+                options.policies,
+                tasks,
+                options.drops,
+                out / "rows",
+                report,
+                options.trust_code,
+                **workers,
             )
         texts = board.as_json(), board.as_csv(), board.as_markdown(), board.as_latex()
         for kind, text in zip(_KINDS, texts, strict=False):

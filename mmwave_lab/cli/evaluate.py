@@ -43,6 +43,8 @@ class Options:
     """Play the built-in model, even if the runs were trained on imported channels."""
     solver: str = "search"
     """For the paper's offline optimum: search, or the far slower lp."""
+    trust_code: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Run the files that a run names for its own observation and network."""
     jobs: int | None = None
     """Worker processes. By default, one for each core."""
     ray_address: str | None = None
@@ -89,6 +91,7 @@ def main(argv: list[str]) -> None:
         options.seed,
         channels=opened,
         solver=options.solver,
+        trust_code=options.trust_code,
         jobs=options.jobs,
         ray_address=options.ray_address,
         progress=True,

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field, make_dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import tyro
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
@@ -17,13 +18,14 @@ from agents.settings import ALGORITHMS
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.tasks import nearest_task, task_of
+from mmwave_gym.user_code import is_code
 from mmwave_lab.cli import flags
 
 _USAGE = """usage: mmwave-gym train {ppo,dqn} [--task NAME] [--steps N] [--out FOLDER] ...
 
-Train an agent to choose beams. `mmwave-gym train ppo --help` lists every flag.
+Train an agent. `mmwave-gym train ppo --help` lists every flag.
 
-  ppo  PPO, which scores each beam.
+  ppo  PPO, which scores each beam, and can also choose users and power.
   dqn  DQN, which values each beam set."""
 
 
@@ -41,6 +43,19 @@ class _Folder:
     """Replace the run that is in --out."""
 
 
+@dataclass(frozen=True)
+class _Design:
+    controls: tyro.conf.UseAppendAction[list[tuple[str, ...]]] = field(default_factory=list)
+    """What the agent decides: any of beams (the default), weights, margins, users and power."""
+    observation: str | None = None
+    """What it sees: slots (the default), links, channel, or file.py:name of your own function.
+    --reward takes such a name too."""
+    network: str | None = None
+    """file.py:name of your own torch module."""
+    trust_code: tyro.conf.FlagCreatePairsOff[bool] = False
+    """With --resume, run the files that the run names for its observation, reward and network."""
+
+
 def main(argv: list[str]) -> None:
     """Train the agent that `argv` describes."""
     if not argv or argv[0].startswith("-"):
@@ -51,13 +66,24 @@ def main(argv: list[str]) -> None:
     algorithm = checks.choice("algorithm", argv[0], ALGORITHMS)
     kind, named = ALGORITHMS[algorithm], re.search(r"--task[ =](\S+)", " ".join(argv))
     shown = field(default=kind.for_task(named[1] if named else "paper"))  # for --help
-    groups: list[Any] = [("run", _Folder), ("learning", kind, shown)]
+    groups: list[Any] = [("run", _Folder), ("design", _Design), ("learning", kind, shown)]
     options: Any = make_dataclass("Options", groups, namespace={"__doc__": _HELP})
     parsed, cell = flags.parse(options, argv[1:], f"train {algorithm}")
     settings, out, resume = parsed.learning, parsed.run.out, parsed.run.resume
 
     typed = flags.typed_flags(argv)
     given = {name: value for name, value in asdict(settings).items() if name in typed}
+    design = asdict(parsed.design)
+    design["controls"] = (
+        " ".join(itertools.chain(*design["controls"])) if "controls" in typed else None
+    )
+    design["reward"] = cell.fields.pop("reward") if is_code(cell.fields.get("reward")) else None
+    if design["reward"] and given.get("objective") == "gm":
+        raise InputError(
+            f"--objective gm would replace --reward {design['reward']}. Leave one out."
+        )
+    if design["network"] or is_code(design["observation"]):  # It takes the gentler settings.
+        given = {"policy": "mlp"} | given
     channels: runs.Folder | None = cell.channels_path
     if resume:
         if out is None:
@@ -83,6 +109,7 @@ def main(argv: list[str]) -> None:
                 config=config if resume or cell.task is None else cell.fields,
                 task=None if resume else cell.task,
                 channels=channels,
+                **design,
                 resume=resume,
                 overwrite=parsed.run.overwrite,
                 command=["mmwave-gym", "train", *argv],
@@ -90,8 +117,10 @@ def main(argv: list[str]) -> None:
             )
     except KeyboardInterrupt:
         if display.n_shown is not None:
+            trust = " --trust-code" * bool(runs.Run.read(folder).code)
             print(
-                f"To go on: mmwave-gym train {algorithm} --resume --out {quoted}", file=sys.stderr
+                f"To go on: mmwave-gym train {algorithm} --resume --out {quoted}{trust}",
+                file=sys.stderr,
             )
         raise
     finally:
@@ -103,6 +132,7 @@ def main(argv: list[str]) -> None:
         f"Kept the best: {_describe(progress['best'])}.\n"
         f"To test it: mmwave-gym evaluate heuristic {quoted}"
         + (f" --channels {shlex.quote(str(channels))}" if channels else "")
+        + " --trust-code" * bool(runs.Run.read(folder).code.keys() - {"reward"})
     )
 
 

@@ -13,10 +13,10 @@ import agents
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, MissingExtraError
 from mmwave_gym.tasks import TASKS
+from mmwave_gym.user_code import OURS, in_full
 from mmwave_lab.evaluation.evaluator import MAX_DROPS, Match, warn_of_twins
 from mmwave_lab.evaluation.players import World
 from mmwave_lab.evaluation.policies import built_in_name
-from mmwave_lab.evaluation.sources import OURS, in_full
 from mmwave_lab.results.board import Board, Row
 from mmwave_lab.results.result import Result
 from mmwave_lab.results.scores import Scores
@@ -41,6 +41,7 @@ def run_benchmark(
     n_drops: int,
     store: Path,
     report: Callable[[int, int, str], None],
+    trust_code: bool = False,
     **workers: Any,
 ) -> Board:
     """Score `policies` and the baselines. Finished rows are kept in `store`, and used again.
@@ -55,7 +56,10 @@ def run_benchmark(
     ]
     # A user's come first, so that one which fits nowhere is known before the long wait.
     order = sorted(places, key=lambda place: [*policies, place[1]].index(place[1]))
-    matches = {task: Match(World(TASKS[task]), apart=True, **workers) for task in tasks}
+    matches = {
+        task: Match(World(TASKS[task], trust_code=trust_code), apart=True, **workers)
+        for task in tasks
+    }
     scored: dict[tuple[str, str], tuple[Scores, bool] | str] = {}
     for done, (task, policy) in enumerate(order):
         report(done, len(places), f"{policy} on {task}")

@@ -16,6 +16,7 @@ import zlib
 from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import cloudpickle
@@ -23,7 +24,7 @@ import numpy as np
 from cloudpickle.cloudpickle import _dynamic_class_reduce
 
 from mmwave_gym.compiled.jit import zeros
-from mmwave_lab.evaluation.sources import OURS, is_users
+from mmwave_gym.user_code import OURS, is_users
 
 MAX_BYTES = 2**28  # to send to a worker, or to leave to the garbage collector
 _LARGE = 1024  # bytes
@@ -41,15 +42,16 @@ class Template:
     Args:
         original: Any object. It is never changed.
         packages: Installed ones that count as the user's own.
+        classes: Whether to copy the user's classes too, if that can be done.
 
     Attributes:
         shared: The parts that cannot be copied. At worst, that is the original itself.
         agents: Those of our agents that it holds.
     """
 
-    def __init__(self, original: Any, packages: Collection[str] = ()) -> None:
+    def __init__(self, original: Any, packages: Collection[str] = (), classes: bool = True) -> None:
         self._data, self._litter, self._obstacle = b"", 0, ""
-        for copies_classes in (True, False):
+        for copies_classes in dict.fromkeys([classes, False]):
             with suppress(Exception):
                 pickler = _Pickler(packages, copies_classes)
                 self._data, self._buffers = pickler.dumps(original)
@@ -84,7 +86,10 @@ class Template:
 
 def fingerprint(thing: Any, packages: Collection[str]) -> tuple[int, int]:
     """Return the size of all that a copy would have, and a checksum of it."""
-    data, buffers = _Pickler(packages).dumps(thing)
+    try:
+        data, buffers = _Pickler(packages).dumps(thing)
+    except Exception:  # Playing has put something into it that nothing can read.
+        return 0, 0
     return sum(map(len, [data, *buffers])), hash(tuple(map(zlib.crc32, [data, *buffers])))
 
 
@@ -143,7 +148,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         # The caller must be able to catch what a copy raises.
         is_error = issubclass(kind, type) and issubclass(thing, BaseException)
         if is_error or not is_users(home, self._packages):
-            return super().reducer_override(thing)
+            return (import_module, (home,)) if is_module else super().reducer_override(thing)
         if is_module:  # Its functions' copies get this dict as their globals.
             names = self.globals_ref.setdefault(id(vars(thing)), {})
             return _Module, (names,), _without_machinery(vars(thing))

@@ -1,11 +1,17 @@
 """`Entry`: a policy, with the way to play it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from pathlib import PurePath
 from typing import Any
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import METHOD_FIELDS, check_field, check_names
+from mmwave_gym.controls import OBSERVATIONS, check_controls
+from mmwave_gym.user_code import is_code, name_of
+
+DEFAULTS = {"controls": "beams", "observation": "slots"}
+"""The parts of a method that are no fields of the Config, as `named_method` gives them."""
 
 
 class Entry:
@@ -16,7 +22,8 @@ class Entry:
         wrap: Takes the single env and returns it wrapped, as for the policy's training. The result
             may be a `VecEnv` of Stable-Baselines3. The score is read beneath the wrappers.
         discrete: Whether that env is the discrete one. By default, the one that takes the actions.
-        **method: The policy's own values of the method fields, such as `power="mcs"`.
+        **method: The policy's `controls` and `observation`, as the env takes them, and its own
+            values of the method fields, such as `power="mcs"`.
     """
 
     def __init__(
@@ -27,11 +34,11 @@ class Entry:
         discrete: bool | None = None,
         **method: Any,
     ) -> None:
-        check_names(method, "wrap", "discrete")
-        if others := [name for name in method if name not in METHOD_FIELDS]:
+        check_names(method.keys() - DEFAULTS.keys(), "wrap", "discrete", *DEFAULTS)
+        if others := [name for name in method if name not in (*METHOD_FIELDS, *DEFAULTS)]:
             raise InputError(
                 f"{others[0]} belongs to the task, which all policies share: give it to evaluate. "
-                f"An Entry takes {', '.join(METHOD_FIELDS)}."
+                f"An Entry takes {', '.join([*DEFAULTS, *METHOD_FIELDS])}."
             )
         if wrap is not None and not callable(wrap):
             raise InputTypeError(
@@ -39,13 +46,18 @@ class Entry:
             )
         self.policy, self.wrap = policy, wrap
         self.discrete = None if discrete is None else checks.flag("discrete", discrete)
-        self.method = {name: check_field(name, value) for name, value in method.items()}
+        self.method = {name: _checked(name, value) for name, value in method.items()}
         if isinstance(inner := policy, Entry):  # What the outer one says goes on top.
             if wrap is not None and inner.wrap is not None:
                 raise InputError("wrap is given twice: the policy is an Entry with its own.")
             self.policy, self.method = inner.policy, inner.method | self.method
             self.wrap = inner.wrap if wrap is None else wrap
             self.discrete = inner.discrete if discrete is None else discrete
+
+    @property
+    def needs_env(self) -> bool:
+        """Whether it says anything that only a policy in an env can use."""
+        return self.wrap is not None or bool(env_part(self.method))
 
     def holding(self, policy: Any) -> "Entry":
         """Return an entry that says the same of another policy."""
@@ -55,3 +67,26 @@ class Entry:
         said = {"wrap": self.wrap, "discrete": self.discrete} | self.method
         words = [f", {name}={value!r}" for name, value in said.items() if value is not None]
         return f"Entry({self.policy!r}{''.join(words)})"
+
+
+def env_part(method: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the part of a method that is for the env, and not for its Config."""
+    return {name: value for name, value in method.items() if name in DEFAULTS or is_code(value)}
+
+
+def named_method(method: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a method in plain words and numbers, with no path of this machine."""
+    named = {k: PurePath(name_of(v)).name if is_code(v) else v for k, v in method.items()}
+    return named | ({"controls": "+".join(method["controls"])} if "controls" in method else {})
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name == "controls":
+        return check_controls(value)
+    if name in ("observation", "reward") and is_code(value):
+        return value
+    return (
+        checks.choice(name, value, OBSERVATIONS)
+        if name == "observation"
+        else check_field(name, value)
+    )

@@ -11,10 +11,12 @@ import numpy as np
 
 from mmwave_gym.cell.cells import Cell
 from mmwave_gym.checks import InputError, InputTypeError
+from mmwave_gym.controls import BEAMS
 from mmwave_gym.envs.single import MmWaveDiscreteEnv, MmWaveEnv
+from mmwave_gym.scheduling.block import Allocation
 from mmwave_gym.tasks import env_id
 from mmwave_lab.evaluation import signatures, spaces
-from mmwave_lab.evaluation.entry import Entry
+from mmwave_lab.evaluation.entry import Entry, named_method
 from mmwave_lab.evaluation.players import Played, World, outcome, play_cell
 from mmwave_lab.evaluation.policies import is_agent, loaded
 from mmwave_lab.evaluation.stock_models import StockModel
@@ -58,8 +60,10 @@ class Episode:
             return
         space = getattr(policy, "action_space", None) if signatures.has(policy, "predict") else None
         likely = isinstance(space, gymnasium.spaces.Discrete)
-        if entry.discrete is not None or is_agent(policy):
+        if entry.discrete is not None or (is_agent(policy) and entry.wrap is None):
             envs = [policy.discrete if entry.discrete is None else entry.discrete]
+        elif entry.method.get("controls", BEAMS) != BEAMS:
+            envs = [False]
         elif entry.wrap is not None:
             envs = [likely, not likely]
         else:  # Only the discrete env has masks, for a policy that asks.
@@ -68,23 +72,29 @@ class Episode:
 
     def play(self, entry: Entry, style: Style) -> Played:
         """Play it. The policy is changed as any loop would change it."""
-        entry, world = self.ready(entry)
+        given, (entry, world) = entry.policy, self.ready(entry)
         length = min(self.n_blocks or world.config.n_blocks, world.config.n_blocks)
         if (scheduler := signatures.as_scheduler(entry.policy)) is None:
             played = self._play_env(entry, world, style, length)
-        elif entry.wrap is not None:
-            raise InputError("wrap needs a policy that acts in an env, and this is a scheduler.")
+        elif entry.needs_env:
+            raise InputError(
+                "wrap, controls, an observation and a reward function need a policy that acts in "
+                "an env, and this is a scheduler."
+            )
         else:
-            (cell := Cell(*world)).start(self.seed)
+            spaces.check_layers(scheduler if entry.policy is given else None, entry.method)
+            (cell := Cell(world.config, world.channels)).start(self.seed)
             signatures.reset(scheduler, self.seed, None, self.doubts)
             played = play_cell(scheduler.schedule, cell.play, cell, length)
-        return played._replace(method=entry.method)
+        return played._replace(method=named_method(entry.method))
 
     def _play_env(self, entry: Entry, world: World, style: Style, length: int) -> Played:
         policy = entry.policy
         beneath = (_ScoredDiscreteEnv if style.discrete else _ScoredEnv)(world, self.seed, length)
         env = _Wrapped(beneath, beneath if entry.wrap is None else entry.wrap(beneath))
-        self.doubts += policy.doubts if isinstance(policy, StockModel) else []
+        self.doubts += (
+            policy.doubts_on(world.config, entry.method) if isinstance(policy, StockModel) else []
+        )
         if is_agent(policy) and entry.wrap is None:
             spaces.check_agent(policy, world.config)
         elif signatures.has(policy, "predict"):
@@ -104,7 +114,7 @@ class Episode:
         if beneath.played is None:
             raise beneath.cut_short()
         milliseconds = 1000 * (perf_counter() - start) / length
-        return beneath.played._replace(ms_per_block=milliseconds, beams_only=True)
+        return beneath.played._replace(ms_per_block=milliseconds)
 
 
 class _ScoredEnv(MmWaveEnv):
@@ -116,6 +126,7 @@ class _ScoredEnv(MmWaveEnv):
         self.spec = replace(known, kwargs=world.env_options())
         self.action_space.seed(seed)
         self._seed, self._length, self._n_played, self.started = seed, length, 0, False
+        self._beams_only, self._own_precoder = self.controls == BEAMS, False
         self.played: Played | None = None
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
@@ -127,9 +138,15 @@ class _ScoredEnv(MmWaveEnv):
     def step(self, action: Any) -> Any:
         answer = super().step(action)
         self._n_played += 1
+        if isinstance(action, Allocation):
+            self._beams_only = False
+            self._own_precoder |= action.precoding is not None
         if self._n_played == self._length:
             delivered = self._cells.history.delivered[0]
-            self.played = outcome(delivered, 0.0, self._length, self.drop_counts())
+            played = outcome(delivered, 0.0, self._length, self.drop_counts())
+            self.played = played._replace(
+                beams_only=self._beams_only, own_precoder=self._own_precoder
+            )
         return answer
 
     def cut_short(self) -> InputError:

@@ -1,7 +1,7 @@
 """Playing any policies on the same drops."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -20,8 +20,9 @@ from mmwave_gym.envs.options import Channels, ConfigLike, on_top_of, resolve_opt
 from mmwave_gym.radio.channel_set import ChannelSet, open_channels
 from mmwave_gym.score import warn_if_nothing_due
 from mmwave_gym.seeds import TEST
+from mmwave_gym.user_code import blamed
 from mmwave_lab.evaluation import policies as named
-from mmwave_lab.evaluation.entry import Entry
+from mmwave_lab.evaluation.entry import DEFAULTS, Entry, named_method
 from mmwave_lab.evaluation.own_player import ONE_AT_A_TIME, OwnPlayer
 from mmwave_lab.evaluation.parallel import run_tasks
 from mmwave_lab.evaluation.players import (
@@ -32,7 +33,6 @@ from mmwave_lab.evaluation.players import (
     Player,
     World,
 )
-from mmwave_lab.evaluation.sources import blamed
 from mmwave_lab.evaluation.spaces import check_agent
 from mmwave_lab.results.result import Result
 from mmwave_lab.results.scores import Scores
@@ -50,6 +50,7 @@ def evaluate(
     task: str | None = None,
     channels: Channels = None,
     solver: str = "search",
+    trust_code: bool = False,
     jobs: int | Literal["auto"] | None = "auto",
     ray_address: str | None = None,
     progress: bool = False,
@@ -68,6 +69,7 @@ def evaluate(
         task: One of `TASKS`, in place of the run folders' cell.
         channels: Imported channels or their file. Only the test drops are played.
         solver: "search" or "lp", for the paper's offline optimum.
+        trust_code: Run the files that a run names for its own observation and network.
         jobs: Worker processes, or None for every core. The results do not depend on it. By
             default the drops are played in this process, or on all cores of the cluster.
         ray_address: Run the workers on this Ray cluster.
@@ -86,7 +88,8 @@ def evaluate(
                 raise
             config = on_top_of(None, opened, fields)
             warnings.warn(f"The runs' cell gives way to the default one. {error}", stacklevel=2)
-    world = World(*resolve_options(config, opened, None if opened is None else "test", {}, task))
+    cell, tested = resolve_options(config, opened, None if opened is None else "test", {}, task)
+    world = World(cell, tested, trust_code=checks.flag("trust_code", trust_code))
     end = TEST.stop if world.channels is None else world.channels.n_drops
     seed = checks.integer("seed", seed, 0, end - 1)
     drops = min(DEFAULT_DROPS, end - seed) if drops is None else drops
@@ -139,7 +142,7 @@ class Match:
                     if source and isinstance(player, OwnPlayer):
                         player = OwnPlayer(given.holding(source), place, label)
                     players.append(player)
-                    recipes.append(recipe | entry.method)
+                    recipes.append(recipe | named_method(entry.method))
         for key in dict.fromkeys(key for recipe in recipes for key in recipe):
             if len(values := list(dict.fromkeys(str(each.get(key)) for each in recipes))) > 1:
                 warnings.warn(
@@ -185,7 +188,7 @@ class Match:
     def _player(self, entry: Entry, label: str) -> tuple[Player, dict[str, Any]]:
         """Also returns how it was made, in which the seeds of one agent agree."""
         name = named.built_in_name(entry.policy)
-        if name in baselines.NAMES and entry.wrap is None:
+        if name in baselines.NAMES and not entry.needs_env:
             solver = self.solver if baselines.class_of(name).has_lp else "search"
             return BaselinePlayer(name, solver, entry.method), {"algorithm": name}
         if (run := named.run_of(entry.policy)) is not None:
@@ -198,7 +201,10 @@ class Match:
                 {"algorithm": run.settings.algorithm} | asdict(run.settings) | run.config.to_dict()
             )
             recipe |= {"seed": None, "threads": None}
-        if named.is_agent(agent) and type(agent) is agents.Agent and entry.wrap is None:
+            recipe |= {f"own {role}": each["name"] for role, each in run.code.items()}
+        # Code of the user's may have memory, so it plays each drop as a copy.
+        is_ours = named.is_agent(agent) and type(agent) is agents.Agent and not agent.has_own_code
+        if is_ours and entry.wrap is None:
             check_agent(agent, self.world.under(entry.method).config)
             return AgentPlayer(agent, entry.method), recipe
         return OwnPlayer(entry, 0, label), recipe
@@ -223,10 +229,8 @@ class Match:
         gm, throughput, ms = (np.array([[drop[i] for drop in r] for r in rows]) for i in range(3))
         names = sorted(set.intersection(*(set(row[0].counts) for row in rows)))
         counts = {n: np.array([[drop.counts[n] for drop in r] for r in rows]) for n in names}
-        drops, cell = [drop for row in rows for drop in row], self.world.config
-        method: Mapping[str, Any] = {
-            k: v for drop in drops for k, v in drop.method.items() if v != getattr(cell, k)
-        }
+        drops, cell = [drop for row in rows for drop in row], self.world.config.to_dict() | DEFAULTS
+        method = {k: v for drop in drops for k, v in drop.method.items() if v != cell[k]}
         return Scores(
             gm,
             throughput,
@@ -234,7 +238,7 @@ class Match:
             all(player.achievable for player in group),
             counts,
             any(drop.own_precoder for drop in drops),
-            dict(method),
+            method,
             all(drop.beams_only for drop in drops),
         )
 

@@ -1,6 +1,7 @@
 """Playing a user's own policy. Every drop, in every process, gets a copy of it as it was passed."""
 
 import os
+import pickle
 import sys
 import threading
 import uuid
@@ -13,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from mmwave_gym.checks import InputError
+from mmwave_gym.user_code import Source, blamed, in_full, is_users
 from mmwave_lab.evaluation import signatures
 from mmwave_lab.evaluation.copies import Template, fingerprint
 from mmwave_lab.evaluation.entry import Entry
 from mmwave_lab.evaluation.episode import Episode, Style
 from mmwave_lab.evaluation.players import Declined, Played, Player, World, seeded
 from mmwave_lab.evaluation.policies import loaded, members
-from mmwave_lab.evaluation.sources import Source, blamed, in_full, is_users
 from mmwave_lab.evaluation.stock_models import StockModel
 
 TRIAL_BLOCKS = 5
@@ -47,12 +48,19 @@ class OwnPlayer(Player):
         self._token, self._surroundings = uuid.uuid4().hex, (Path.cwd(), list(sys.path))
         self._trial: tuple[int, Any] | None = None  # a seed, and how it begins if always alike
         self._template: Any = None
-        self._played_here = False
+        self._played_here, self._copies_classes = False, True
 
     def check(self, world: World, seeds: Sequence[int]) -> None:
         """Find the way to call the policy, and try the start of a drop twice."""
         with self._opened(world) as entry:
-            doubts = self._find_style(world, seeds[0])
+            try:
+                doubts = self._find_style(world, seeds[0])
+            except (
+                pickle.PicklingError
+            ):  # It pickles its own objects, which needs the real classes.
+                self._copies_classes = False
+                self._template = Template(entry, self._packages, classes=False)
+                doubts = self._find_style(world, seeds[0])
             if self._template.shared and self._template.shared[0] is entry:
                 doubts.append("It cannot be copied, so all drops play the one object.")
             for doubt in dict.fromkeys(doubts):
@@ -88,7 +96,7 @@ class OwnPlayer(Player):
             # Notes such as a log were taken by copies. So the original plays too, once a copy that
             # plays all drops has shown that they change no score.
             is_held = not (isinstance(source := self._given.policy, Source) and source.path)
-            keep_notes &= self._played_here and is_held
+            keep_notes &= self._played_here and is_held and self._template.copy() is not entry
             if keep_notes and self._takes_notes(world, entry, min(played)):
                 one = self._template.copy()
                 if all(repeats(seed, one) for seed in played):
@@ -119,7 +127,7 @@ class OwnPlayer(Player):
                 homes = [getattr(found, "__module__", "")] * signatures.has(found, "schedule")
                 homes += [source.home] if isinstance(source, Source) else []
                 self._packages = {str(home).partition(".")[0] for home in homes}
-                self._template = Template(self._entry, self._packages)
+                self._template = Template(self._entry, self._packages, self._copies_classes)
             yield self._entry
 
     def _play(self, episode: Episode, entry: Any = None, style: Style | None = None) -> Played:
@@ -154,7 +162,7 @@ class OwnPlayer(Player):
         for is_noise, style, other in others:
             if not is_noise and (text := in_full(other)) not in seen:
                 env = "discrete env" if style.discrete else "env of scores"
-                first.add_note(f"With a {style.form} from the {env}, it fails too: {text}")
+                first.add_note(f"Tried in the {env}, with the observation as {style.form}: {text}")
                 seen.add(text)
         raise first
 
@@ -170,10 +178,11 @@ class OwnPlayer(Player):
                 f"It keeps memory in a {type(stuck[0]).__name__}, which cannot be copied for each "
                 "drop. Make that in a reset(), or pass a class."
             )
+        suspect = "".join(f", such as its {type(x).__name__}" for x in self._template.shared[:1])
         warnings.warn(
             f"{self._label} plays the same drop differently each time. It draws unseeded random "
-            "numbers, or keeps memory where we cannot copy it. In that case drops affect each "
-            "other, and its score is wrong. Start both anew in a reset(seed).",
+            f"numbers, or keeps memory where we cannot copy it{suspect}. In that case drops affect "
+            "each other, and its score is wrong. Start both anew in a reset(seed).",
             stacklevel=5,
         )
 

@@ -17,28 +17,36 @@ from mmwave_gym.cell.fairness import geometric_mean
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints, row
 from mmwave_gym.config import Config
+from mmwave_gym.controls import BEAMS, ActionLayout
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 from mmwave_gym.radio.channel_set import ChannelSet
 from mmwave_gym.scheduling.block import MegaBlock
+from mmwave_lab.evaluation.entry import env_part, named_method
 
 
 class World(NamedTuple):
-    """Where drops come from."""
+    """Where drops come from, and on what terms a policy plays them."""
 
     config: Config
     channels: ChannelSet | None = None
+    interface: Mapping[str, Any] = {}  # a policy's controls, observation and reward function
+    trust_code: bool = False
 
     def under(self, method: Mapping[str, Any]) -> "World":
-        """Return the same drops, with a policy's own method fields."""
+        """Return the same drops, with a policy's own method."""
+        interface = env_part(method)
+        fields = {name: value for name, value in method.items() if name not in interface}
         try:
-            return self._replace(config=self.config.replace(**method)) if method else self
+            config = self.config.replace(**fields) if fields else self.config
+            ActionLayout(method.get("controls", BEAMS), config)
+            return self._replace(config=config, interface=interface)
         except InputError as error:
             raise InputError(f"Its method cannot go with this cell: {error}") from None
 
     def env_options(self) -> dict[str, Any]:
         """Return the arguments of an env that plays these drops."""
         split = None if self.channels is None else "all"
-        return {"config": self.config, "channels": self.channels, "split": split}
+        return {"config": self.config, "channels": self.channels, "split": split, **self.interface}
 
 
 class Played(NamedTuple):
@@ -127,7 +135,7 @@ def play_cell(
 
 def _drops(world: World, seeds: Sequence[int]) -> Iterator[Cell]:
     """Yield one cell at the start of each drop in turn."""
-    cell = Cell(*world)
+    cell = Cell(world.config, world.channels)
     for seed in seeds:
         cell.start(seed)
         yield cell
@@ -229,4 +237,5 @@ class AgentPlayer(Player):
         seconds = (perf_counter() - start) / len(seeds)
         counts = envs.drop_counts()
         played = [outcome(each, seconds, n_blocks, counts, i) for i, each in enumerate(delivered)]
-        return [each._replace(method=self.method, beams_only=True) for each in played]
+        method, beams_only = named_method(self.method), envs.controls == BEAMS
+        return [each._replace(method=method, beams_only=beams_only) for each in played]

@@ -19,10 +19,10 @@ from mmwave_gym.envs.observation import Layout
 from mmwave_gym.envs.options import Channels, on_top_of
 from mmwave_gym.radio.channel_set import ChannelSet, open_channels
 from mmwave_gym.tasks import TASKS
-from mmwave_lab.evaluation.entry import Entry
+from mmwave_gym.user_code import Source, is_code, look_in
+from mmwave_lab.evaluation.entry import DEFAULTS, Entry, named_method
 from mmwave_lab.evaluation.players import World
 from mmwave_lab.evaluation.signatures import has, unbound
-from mmwave_lab.evaluation.sources import Source, look_in
 from mmwave_lab.evaluation.stock_models import StockModel, is_live_model, load_model
 
 _BUILT_IN = (*baselines.NAMES, *agents.PRETRAINED)
@@ -88,18 +88,24 @@ def run_of(policy: Any) -> Run | None:
 def source_of(policy: Any) -> Source | None:
     """Return the source that `file.py:name` or `module:name` names, and None for anything else."""
     text = os.fspath(policy) if _is_text(policy) and not _is_folder(policy) else ""
-    match = re.fullmatch(r"(.+\.py|[\w.]+):(\w+(?:\.\w+)*)", text)
-    return Source(*match.groups()) if match and not _saved_model(text) else None
+    return None if _saved_model(text) else Source.named(text)
 
 
 def loaded(entry: Entry, world: World) -> Entry:
     """Return the entry with an object in place of an agent's name, a run folder or a .zip."""
     policy, config = unbound(entry.policy), world.under(entry.method).config
     size, name = Layout.of(config).size, built_in_name(policy)
+    own = entry.method.get("observation")
     if name in baselines.NAMES:
         policy = baselines.make(name, config)
     elif name or _is_folder(policy):
-        policy = agents.load(name or policy, config, imported=world.channels is not None)
+        policy = agents.load(
+            name or policy,
+            config,
+            channels=world.channels,
+            trust_code=world.trust_code,
+            observation=own if is_code(own) else None,
+        )
     elif is_live_model(policy):
         return StockModel(entry.holding(policy), size).entry
     elif _is_text(policy):
@@ -107,7 +113,19 @@ def loaded(entry: Entry, world: World) -> Entry:
             raise InputError(_why_no_policy(os.fspath(policy)))
         look_in(saved[0].parent)  # for the classes of a network of the user's own
         return StockModel(entry.holding(load_model(saved[0])), size, *saved).entry
-    return entry.holding(policy)
+    if is_agent(policy) and entry.wrap is None:  # Its controls and observation always come along.
+        needed = DEFAULTS | named_method(policy.env_options)
+        for key, value in named_method(entry.method).items():
+            if needed.get(key, value) != value and not is_code(entry.method[key]):
+                raise InputError(
+                    f"It was trained with {key}={needed[key]}, and cannot play {value}."
+                )
+    return Entry(
+        Entry(policy, **policy.env_options) if is_agent(policy) else policy,
+        wrap=entry.wrap,
+        discrete=entry.discrete,
+        **entry.method,
+    )
 
 
 def trained_cell(

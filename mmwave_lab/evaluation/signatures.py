@@ -14,7 +14,7 @@ import numpy as np
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.scheduling.block import MegaBlock
-from mmwave_lab.evaluation.sources import in_full
+from mmwave_gym.user_code import in_full
 
 _STARRED = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 _OFFERED = ("deterministic", "state", "episode_start", "action_masks")

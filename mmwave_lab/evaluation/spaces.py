@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Dict, Discrete
 
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
@@ -11,13 +11,15 @@ from mmwave_gym.envs.observation import Layout
 from mmwave_gym.tasks import TASKS
 from mmwave_lab.evaluation.stock_models import ADVICE
 
-_WRAP = f"If it was trained behind a wrapper, {ADVICE}."
+_WRAP = (
+    f"If it was trained behind a wrapper, {ADVICE}. An Entry takes controls and observation too."
+)
 
 
 def check_spaces(model: Any, env: Any, config: Config) -> None:
     """Refuse a model of another cell, as far as it says what its spaces are."""
-    ours = env.observation_space.shape
-    if (shape := getattr(getattr(model, "observation_space", None), "shape", ours)) != ours:
+    ours, space = _shape(env.observation_space), getattr(model, "observation_space", None)
+    if hasattr(space, "shape") and (shape := _shape(space)) != ours:
         raise InputError(
             f"The model reads observations of shape {shape}, but this cell's are {ours}. "
             + _why_other_shape(shape, config)
@@ -51,6 +53,12 @@ def check_agent(agent: Any, config: Config) -> None:
         return f"{cell.n_slots} beam slots, n_rf_chains={cell.n_rf_chains} and {layout} observation"
 
     own = agent.config
+    for name in ("n_ues", "beam_pairs", "n_rbls") * bool(agent.env_options):
+        if getattr(own, name) != getattr(config, name):
+            raise InputError(
+                f"The agent was loaded for {name}={getattr(own, name)}, and this cell has "
+                f"{getattr(config, name)}. Pass its folder, or give agents.load this cell."
+            )
     if Layout.of(own) != Layout.of(config) or (
         agent.discrete and own.n_streams != config.n_streams
     ):
@@ -58,6 +66,24 @@ def check_agent(agent: Any, config: Config) -> None:
             f"The agent was loaded for {sizes(own)}, and this cell has {sizes(config)}. Pass its "
             "name or its folder, or give agents.load this cell."
         )
+
+
+def check_layers(built: Any, method: dict[str, Any]) -> None:
+    """Refuse inner layers for a scheduler that was `built` before, and so cannot have them."""
+    for name in method.keys() & {"user_selection", "power"} if built is not None else ():
+        if getattr(getattr(built, "config", None), name, None) != method[name]:
+            raise InputError(
+                f"{name}={method[name]!r} cannot reach a scheduler that is built already. Pass its "
+                "name or its class, which gets the Config."
+            )
+
+
+def _shape(space: Any) -> Any:
+    return (
+        {key: _shape(each) for key, each in space.items()}
+        if isinstance(space, Dict)
+        else space.shape
+    )
 
 
 def _why_other_shape(shape: Any, config: Config) -> str:

@@ -12,10 +12,13 @@ import gymnasium
 import numpy as np
 
 from mmwave_gym.checks import InputError, MissingExtraError
+from mmwave_gym.config import Config
+from mmwave_gym.controls import BEAMS, OBSERVATIONS
 from mmwave_gym.envs.observation import Layout, split_observation
+from mmwave_gym.tasks import TASKS, nearest_task
+from mmwave_gym.user_code import in_full
 from mmwave_lab.evaluation.entry import Entry
 from mmwave_lab.evaluation.players import seeded
-from mmwave_lab.evaluation.sources import in_full
 
 # These change neither our flat float32 observations, nor the order of the scores.
 _HARMLESS = re.compile(
@@ -46,21 +49,34 @@ class StockModel:
         stock = str(model.predict.__module__).startswith(("stable_baselines3.", "sb3_contrib."))
         self.predict = model.policy.predict if stock else model.predict
         self.observation_space, self.action_space = model.observation_space, model.action_space
-        self.trained_cell, self.doubts = None, list[str]()
+        self.trained_cell: Any = None
+        self.doubts, self._interface = list[str](), dict[str, Any]()
         self._filters: list[Any] = []  # from the env outwards: a VecNormalize, or a count of frames
         width, *others = model.observation_space.shape or (1,)
         if model.get_env() is not None:
             self._read_env(model.get_env())
-        elif not (given.wrap or others or width == size or width % size or Layout.of_size(width)):
+        elif not (
+            given.needs_env or others or width == size or width % size or Layout.of_size(width)
+        ):
             self._filters.append(width // size)
             self.doubts.append(
                 f"The model reads {width // size} observations at once, so it is played as behind "
                 f"VecFrameStack(n_stack={width // size}). If it had another wrapper, {ADVICE}."
             )
+        observation = (self._interface | given.method).get("observation", "slots")
+        self._sees_slots = observation == "slots" and not given.wrap
         if all(isinstance(each, int) for each in self._filters):
             self._add_statistics(model, size, path, statistics)
-        self.entry = given.holding(self)
+        self.entry = given.holding(Entry(self, **self._interface))
         self.entry.wrap = self._rebuild if given.wrap or self._filters else None
+
+    def doubts_on(self, config: Config, method: dict[str, Any]) -> list[str]:
+        """Return its doubts, and one more if a cell lacks the method that it was trained with."""
+        cell = self.trained_cell or config
+        own = cell.method_beside(TASKS[nearest_task(cell)]).keys() - {"reward", *method}
+        lost = ", ".join(f"{k}={v!r}" for k, v in cell.method_beside(config).items() if k in own)
+        advice = f"It was trained with {lost}. To play it so, pass mmwave_lab.Entry(model, {lost})."
+        return self.doubts + [advice] * bool(lost)
 
     def _rebuild(self, env: Any) -> Any:
         """Put the user's wrappers around the env, and ours around those."""
@@ -74,13 +90,15 @@ class StockModel:
             if missing := needed - {base.__name__ for x in layers for base in type(x).__mro__}:
                 raise InputError(f"wrap returns a VecEnv, so it must add the {min(missing)} too.")
             self.doubts, self._filters = [], []
+        found = [vars(each) for each in layers]
         if any(
-            getattr(vars(each).get("obs_rms"), "count", 1) < 1 and getattr(each, "norm_obs", True)
-            for each in layers
+            x.get("_update_running_mean", x.get("training") and x.get("norm_obs"))
+            for x in found
+            if "obs_rms" in x
         ):
             self.doubts.append(
-                "wrap normalises observations from scratch, and not as in the model's training. "
-                "Give the wrapper the training's obs_rms, and stop its updates."
+                "wrap keeps updating the statistics by which it normalises observations. Give it "
+                "those of the training, and set training or update_running_mean to False."
             )
         env = DummyVecEnv([lambda single=env: single]) if self._filters else env  # type: ignore[misc]
         for each in self._filters:
@@ -107,9 +125,20 @@ class StockModel:
                 self._filters.insert(0, int(layer.stacked_obs.n_stack))
             elif "CellsOwner" in bases:
                 self.trained_cell = layer.config
+                self._interface = {
+                    "controls": layer.controls,
+                    "observation": layer.observation_source,
+                }
             elif "SubprocVecEnv" in bases and not layer.closed:  # Its envs are in other processes.
                 found = re.findall(r"<(\w+) ?", layer.env_method("__str__", indices=0)[0])
                 single = [each for each in found if not _HARMLESS.fullmatch(each)]
+                if "MmWave" in found[-1]:
+                    controls, name = (
+                        layer.get_attr(x, 0)[0] for x in ("controls", "observation_name")
+                    )
+                    self._interface = {"controls": controls} | (
+                        {"observation": name} if name in OBSERVATIONS else {}
+                    )
                 stock = [getattr(gymnasium.wrappers, x, object) for x in set(found) - set(single)]
                 kinds = [k for k in _CHANGERS if not any(issubclass(x, k) for x in stock)]
                 changes = any(layer.env_is_wrapped(kind, 0)[0] for kind in kinds)
@@ -117,6 +146,8 @@ class StockModel:
                 vector += [name] * ("VecEnvWrapper" in bases)
                 single += [name] * ("Wrapper" in bases)
                 changes |= isinstance(layer, _CHANGERS)
+        if self._interface.get("controls", BEAMS) != BEAMS and "RescaleAction" in str(_layers(env)):
+            single, changes = ["RescaleAction", *single], True
         if names := " and ".join(vector if self._wrap else vector + single):
             inner = "".join(f"{name}(" for name in single) + "env" + ")" * len(single)
             if vector:
@@ -132,7 +163,7 @@ class StockModel:
     def _add_statistics(self, model: Any, size: int, path: Any, named: Any) -> None:
         """Add the `VecNormalize` that a model lacks, going by its last observations."""
         last, original, changed = model._last_obs, model._last_original_obs, False
-        visible = not self._wrap and getattr(last, "shape", ())[1:] == (
+        visible = self._sees_slots and getattr(last, "shape", ())[1:] == (
             size * np.prod(self._filters),
         )
         if visible:
@@ -141,7 +172,6 @@ class StockModel:
             changed = not (np.isin(marks, (0, 1)).all() and seen.in_use[:, 0].all())
         # Loading a model with a new env clears `last`. Off-policy models always have `original`.
         may_be = not visible and original is not None and model.get_vec_normalize_env() is None
-        may_be &= not hasattr(model, "replay_buffer") or repr(last) not in (repr(original), "None")
         found, how = None, "Load it with its env, as in load(path, env=VecNormalize.load(...))"
         if path is not None and (named or changed or may_be):
             found, others = (_load_statistics(named), []) if named else _find_statistics(path, last)
@@ -151,7 +181,7 @@ class StockModel:
                 "The model was trained on changed observations, as behind VecNormalize, and we "
                 f"lack what changed them. {how}, or {ADVICE}."
             )
-        if found is None and may_be:
+        if found is None and may_be and not hasattr(model, "replay_buffer"):
             self.doubts.append(
                 "The model was trained behind VecNormalize, and is played without its statistics. "
                 f"If it normalised observations, its score is wrong. {how}."

@@ -1,4 +1,4 @@
-"""Writing observations, in compiled code. `observation.py` says what each number means."""
+"""Writing a row for each slot, in compiled code. `observation.py` says what each number means."""
 
 import math
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from mmwave_gym.radio.mcs import mcs_rate
 from mmwave_gym.scheduling.backlog import BLOCK_S
 
 
-class Views(NamedTuple):
-    """What each cell's agent sees."""
+class SlotRows(NamedTuple):
+    """Each cell's default observation."""
 
     n_rbls: int
     n_blocks: int
@@ -29,7 +29,7 @@ class Views(NamedTuple):
     leader: Ints  # [cells, slots]
 
     @classmethod
-    def allocate(cls, config: Config, n_cells: int) -> "Views":
+    def allocate(cls, config: Config, n_cells: int) -> "SlotRows":
         """Make room for many cells."""
         slots, layout = config.n_slots, Layout.of(config)
         return cls(
@@ -43,7 +43,8 @@ class Views(NamedTuple):
 
 
 @inner
-def _clip(value: float) -> float:
+def clip(value: float) -> float:
+    """Keep a number inside the observation's box."""
     return min(max(value, -LIMIT), LIMIT)
 
 
@@ -55,7 +56,7 @@ def scale_leakage(drop: Drop, leakage: Singles) -> None:
             leakage[link, slot] = 0.0
             if slot < drop.n_beams[0] and slot != drop.beam_of[link]:
                 gain = drop.codebook_gain[link, drop.beams[slot]]
-                leakage[link, slot] = _clip(math.log(1 + gain) / 5)
+                leakage[link, slot] = clip(math.log(1 + gain) / 5)
 
 
 @inner
@@ -74,17 +75,17 @@ def find_leaders(beam_of: Ints, link_total: Floats, weight: Floats, leader: Ints
 
 
 @inlined
-def observe(state: State, cell: int, channel: Floats, views: Views) -> None:
+def observe(state: State, cell: int, channel: Floats, rows: SlotRows) -> None:
     """Write a cell's observation, after `show_coefficients`."""
     drop, trial, history = row(state.drops, cell), row(state.trials, cell), state.history
-    leader, index = views.leader[cell], history.index[cell]
+    leader, index = rows.leader[cell], history.index[cell]
     find_leaders(drop.beam_of, trial.link_total, state.weight[cell], leader)
-    width = views.n_columns + len(leader)
+    width = rows.n_columns + len(leader)
     largest = 1e-300
     for total in trial.beam_total:
         largest = max(largest, total)
     for slot, link in enumerate(leader):
-        seen = views.flat[cell, slot * width : (slot + 1) * width]
+        seen = rows.flat[cell, slot * width : (slot + 1) * width]
         if link < 0:
             for column in range(width):
                 seen[column] = 0.0
@@ -99,20 +100,20 @@ def observe(state: State, cell: int, channel: Floats, views: Views) -> None:
             1.0,
             math.log(1 + trial.beam_total[slot]) / 2,
             trial.beam_total[slot] / largest,
-            index / views.n_blocks,
+            index / rows.n_blocks,
             math.log(1 + lane_sum(rate) * inverse) / 2,
             -math.log(50 * inverse) / 2,
-            math.log(1 + lane_sum(snr) / views.n_rbls) / 5,
+            math.log(1 + lane_sum(snr) / rows.n_rbls) / 5,
             -math.log(inverse * mean_rate),
         )
         for column in range(N_FEATURES):
-            seen[column] = _clip(features[column])
+            seen[column] = clip(features[column])
         for other in range(len(leader)):
-            seen[views.n_columns + other] = views.leakage[cell, link, other]
+            seen[rows.n_columns + other] = rows.leakage[cell, link, other]
         more, backlog = seen[N_FEATURES:], state.backlog[cell]
         observe_reports(state.reports, state.margins, cell, index, slot, ue, more)
         observe_queue(state.queues, drop, backlog, cell, link, lane_sum(rate), more)
-    observe_cell(state.margins, state.backlog[cell], cell, views.flat[cell, len(leader) * width :])
+    observe_cell(state.margins, state.backlog[cell], cell, rows.flat[cell, len(leader) * width :])
 
 
 @inner
@@ -129,7 +130,7 @@ def observe_reports(
     if reports is None:
         return
     ring = reports.chosen[cell]
-    more[0] = _clip(math.log(1 + index - reports.held[cell, slot]) / 2)
+    more[0] = clip(math.log(1 + index - reports.held[cell, slot]) / 2)
     more[1] = ring[(index - 1) % len(ring), slot]
     if margins is not None:
         more[2], more[3] = margins.margin_db[cell, ue] / 10, margins.recent[cell, ue]
@@ -149,14 +150,14 @@ def observe_queue(
     if queues is None:
         return
     slot = drop.beam_of[link]
-    more[4] = _clip(math.log(1 + drop.codebook_gain[link, drop.beams[slot]]) / 5)
+    more[4] = clip(math.log(1 + drop.codebook_gain[link, drop.beams[slot]]) / 5)
     if len(backlog):
         own, waited = queue_of(queues, backlog, cell, drop.ue_of[link])
         total = 0.0
         for other in range(len(drop.beam_of)):
             total += backlog[drop.ue_of[other]] * (drop.beam_of[other] == slot)
-        more[5] = _clip(math.log(1 + 4 * own / BLOCK_S / max(rate_alone, 1e-9)) / 2)
-        more[6], more[7] = waited / queues.life, _clip(math.log(1 + total / 0.25) / 2)
+        more[5] = clip(math.log(1 + 4 * own / BLOCK_S / max(rate_alone, 1e-9)) / 2)
+        more[6], more[7] = waited / queues.life, clip(math.log(1 + total / 0.25) / 2)
 
 
 @inner

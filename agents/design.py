@@ -1,0 +1,115 @@
+"""What an agent decides, sees and learns from, and how a run records the user's code for that."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gymnasium.spaces import Space
+
+from agents.runs import Run
+from mmwave_gym.checks import InputError
+from mmwave_gym.config import Config
+from mmwave_gym.controls import BEAMS, check_controls
+from mmwave_gym.envs.observation import built_in_space, check_observation
+from mmwave_gym.envs.options import Channels
+from mmwave_gym.envs.single import MmWaveEnv
+from mmwave_gym.user_code import Code, as_code, name_of
+
+ROLES = ("observation", "network", "reward")
+TO_ACT = ROLES[:2]
+
+
+@dataclass(frozen=True)
+class Design:
+    """An agent's controls and observation, and any network or reward of the user's."""
+
+    controls: tuple[str, ...] = BEAMS
+    observation: str | Code = "slots"
+    network: Code | None = None
+    reward: Code | None = None
+
+    @classmethod
+    def of(cls, controls: Any = None, observation: Any = None, **code: Any) -> "Design":
+        """Check what a user gave, and load what it names. None stands for the default."""
+        return cls(
+            BEAMS if controls is None else check_controls(controls),
+            check_observation("slots" if observation is None else observation),
+            **{role: as_code(role, each) for role, each in code.items() if each is not None},
+        )
+
+    @classmethod
+    def of_run(cls, run: Run, folder: Path, given: dict[str, Any], trust_code: bool) -> "Design":
+        """Return a run's design. The roles in `given` that are None come from its files."""
+        found = dict(given)
+        for role in (role for role in given if given[role] is None and role in run.code):
+            found[role] = _recorded_code(role, run.code[role], folder, trust_code)
+        design = cls.of(run.controls, found.pop("observation") or run.observation, **found)
+        for role, code in design.code.items():
+            then = run.code.get(role, {}).get("sha256")
+            if then and code.digest() not in (then, None):
+                warnings.warn(
+                    f"{code.file or code.name} has changed since {folder} was trained with its "
+                    f"{role}. If that now does something else, the agent is not the same.",
+                    stacklevel=3,
+                )
+        return design
+
+    @property
+    def code(self) -> dict[str, Code]:
+        """The user's own parts, by role."""
+        parts = {role: getattr(self, role) for role in ROLES}
+        return {role: each for role, each in parts.items() if isinstance(each, Code)}
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it chooses beams from the default observation, with a network of ours."""
+        return (self.controls, self.observation, self.network) == (BEAMS, "slots", None)
+
+    @property
+    def has_graph(self) -> bool:
+        """Whether our graph networks can serve it."""
+        return not self.code.keys() & set(TO_ACT)
+
+    def env_options(self) -> dict[str, Any]:
+        """Return the arguments that its env needs, beside the defaults."""
+        options = {"controls": self.controls, "observation": self.observation}
+        return {name: value for name, value in options.items() if value not in (BEAMS, "slots")}
+
+    def observation_space(self, config: Config, channels: Channels) -> Space[Any]:
+        """Return the space of its observations in a cell."""
+        if isinstance(self.observation, str):
+            return built_in_space(self.observation, config)
+        split = None if channels is None else "all"
+        options = {"config": config, "channels": channels, "split": split}
+        return MmWaveEnv(observation=self.observation, **options).observation_space  # type: ignore[arg-type]
+
+    def record(self) -> dict[str, Any]:
+        """Return its fields of a `Run`."""
+        code = {
+            role: {"name": each.name, "address": each.address, "sha256": each.digest()}
+            for role, each in self.code.items()
+        }
+        return {"controls": self.controls, "observation": name_of(self.observation), "code": code}
+
+
+def _recorded_code(role: str, saved: dict[str, Any], folder: Path, trust_code: bool) -> Any:
+    """Return the text or the object that a run's record stands for, if the user trusts it."""
+    if saved["address"] is None:
+        raise InputError(
+            f"{folder} needs the {role} {saved['name']}, which no file names. Pass it from Python, "
+            f"as in agents.load(folder, {role}=...)."
+        )
+    home, _, name = saved["address"].rpartition(":")
+    if home.endswith(
+        ".py"
+    ):  # A run that has moved may have the file in it, or in the working folder.
+        places = [Path(home), folder / Path(home).name, Path(Path(home).name)]
+        home = str(next((place for place in places if place.is_file()), home))
+    if not trust_code:
+        raise InputError(
+            f"{folder} needs to run the code in {home} for its {role}. If you trust that, pass "
+            "--trust-code, or trust_code=True."
+        )
+    # The script that is running must not start again.
+    return Code.in_main(home, name) or f"{home}:{name}"
