@@ -40,7 +40,7 @@ def make_model(
         "device": "cpu",  # Networks this small spend longer on the way to a GPU than on it.
     }
     if is_open:
-        shared["policy_kwargs"]["design"] = design
+        shared["policy_kwargs"] |= {"design": design, "space": env.unwrapped.observation_space}
     model: BaseAlgorithm
     if isinstance(settings, PPOSettings):
         _check_memory("rollout_steps or n_envs", settings.rollout_steps * settings.n_envs, env)

@@ -1,8 +1,10 @@
 """The reward that training sees."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepReturn, VecEnvWrapper
 
 from agents.settings import Settings
@@ -18,7 +20,8 @@ class Objective(VecEnvWrapper):
     """
 
     def __init__(self, venv: VecEnv, settings: Settings, config: Config) -> None:
-        super().__init__(venv)
+        # The buffers of Stable-Baselines3 cannot hold a lone number, so each gets an axis.
+        super().__init__(venv, _each(venv.observation_space, _box_with_axis, spaces.Dict))
         self._settings, self._window = settings, config.window
         self._prior = config.window * config.initial_rate_mbps
         self._delivered = np.zeros((self.num_envs, config.n_ues))
@@ -27,7 +30,7 @@ class Objective(VecEnvWrapper):
     def reset(self) -> Any:
         """Start a new drop in every cell."""
         self._delivered[:], self._index[:] = 0, 0
-        return self.venv.reset()
+        return _each(self.venv.reset(), _with_axis)
 
     def step_wait(self) -> VecEnvStepReturn:
         """Step every cell."""
@@ -40,4 +43,21 @@ class Objective(VecEnvWrapper):
             self._index += 1
             self._delivered[ended], self._index[ended] = 0, 0
         rewards = (rewards - self._settings.reward_offset) * self._settings.reward_scale
-        return observations, rewards, ended, infos
+        for cell in np.flatnonzero(ended):
+            last = infos[cell]["terminal_observation"]
+            infos[cell]["terminal_observation"] = _each(last, np.atleast_1d)
+        return _each(observations, _with_axis), rewards, ended, infos
+
+
+def _each(parts: Any, change: Callable[[Any], Any], kind: type = dict) -> Any:
+    if not isinstance(parts, Mapping):
+        return change(parts)
+    return kind({key: change(each) for key, each in parts.items()})
+
+
+def _with_axis(batch: Any) -> Any:
+    return batch[:, None] if batch.ndim == 1 else batch
+
+
+def _box_with_axis(space: Any) -> Any:
+    return space if space.shape else spaces.Box(-np.inf, np.inf, (1,), np.float32)

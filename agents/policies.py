@@ -85,9 +85,10 @@ class ControlPolicy(ActorCriticPolicy):
         settings: Settings,
         config: Config,
         design: Design,
+        space: Any,
         **options: Any,
     ):
-        self._recipe = settings, config, None, design, spaces_and_rate[0]
+        self._recipe = settings, config, None, design, space
         self._set_size = config.n_streams
         super().__init__(*spaces_and_rate, **options)
 
@@ -173,9 +174,10 @@ class SetPolicy(DQNPolicy):
         settings: Settings,
         config: Config,
         design: Design | None = None,
+        space: Any = None,
         **options: Any,
     ):
-        self._recipe = settings, config, None, design, spaces_and_rate[0]
+        self._recipe = settings, config, None, design, space
         options["optimizer_kwargs"] = {"fused": True}
         super().__init__(*spaces_and_rate, **options)
 

@@ -16,6 +16,7 @@ from statistics import median
 from time import perf_counter
 
 import gymnasium as gym
+import numpy as np
 from stages import step_profile
 
 from mmwave_gym import TASKS, Config
@@ -112,6 +113,30 @@ def tasks():
         rates = side_by_side(runners)
     rows = [[name, f"{rate / rates['paper']:.2f}", f"{rate:,.0f}"] for name, rate in rates.items()]
     table(["64 cells, one core", "Of the paper task", "Steps a second"], rows)
+
+
+def features(view):
+    return np.log1p(abs(view.channel) ** 2).mean(axis=1)
+
+
+def calm(view):
+    return view.reward - 0.05 * (view.chosen & ~view.chosen_before).sum(axis=1)
+
+
+def interfaces():
+    options = {
+        "The default": {},
+        "A reward of your own": {"reward": calm},
+        "`beams` and `weights`": {"controls": ("beams", "weights")},
+        "`beams`, `users` and `power`": {"controls": ("beams", "users", "power")},
+        "The observation `links`": {"observation": "links"},
+        "The observation `channel`": {"observation": "channel"},
+        "Your own observation of `view.channel`": {"observation": features},
+    }
+    with one_core():
+        rates = side_by_side({name: vector(64, 2, **each) for name, each in options.items()})
+    rows = [[name, f"{rate / rates['The default']:.2f}"] for name, rate in rates.items()]
+    table(["64 cells of `paper`, one core", "Of the default"], rows)
 
 
 def threads():
@@ -229,7 +254,7 @@ def python(*arguments, **variables):
 
 
 if __name__ == "__main__":
-    every = schedulers, steps, tasks, threads, scaling, stages, start
+    every = schedulers, steps, tasks, interfaces, threads, scaling, stages, start
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

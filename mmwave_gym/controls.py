@@ -32,7 +32,7 @@ class ActionLayout:
     Attributes:
         shapes: Of each part, by its control.
         starts: Where each begins.
-        size: The numbers in all.
+        size: The numbers in all. `shape` holds the same.
     """
 
     def __init__(self, controls: tuple[str, ...], config: Config) -> None:
@@ -45,6 +45,7 @@ class ActionLayout:
         shapes = dict(zip(CONTROLS, [(config.n_slots,), by_ue, by_ue, by_rbl, by_rbl], strict=True))
         self.shapes: dict[str, tuple[int, ...]] = {name: shapes[name] for name in controls}
         *starts, self.size = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
+        self.shape = (self.size,)
         self.starts: dict[str, int] = dict(zip(controls, starts, strict=True))
 
     def split(self, action: Any) -> Any:

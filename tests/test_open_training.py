@@ -43,7 +43,8 @@ class Net(torch.nn.Module):
     def __init__(self, observation_space, action_space):
         super().__init__()
         size = getattr(action_space, "n", None) or action_space.shape[0]
-        self.layers = torch.nn.Sequential(torch.nn.LazyBatchNorm1d(), torch.nn.LazyLinear(int(size) + 1))
+        layers = torch.nn.LazyBatchNorm1d(), torch.nn.LazyLinear(int(size) + 1)
+        self.layers = torch.nn.Sequential(*layers)
 
     def forward(self, seen):
         out = self.layers(torch.cat([seen["gain"].flatten(1), seen["time"][:, None]], 1))
@@ -71,7 +72,8 @@ def loop(act, cell, seed, discrete=False, **options):
     env = gym.make(f"mmwave_gym:MmWave{'Discrete' * discrete}-v0", config=cell, **options)
     observation, _ = env.reset(seed=seed)
     for _ in range(cell.n_blocks):
-        assert env.action_space.contains(action := act(observation))
+        action = act(observation)
+        assert env.action_space.contains(action)
         observation, *_, info = env.step(action)
     return info["gm_mbps"]
 
@@ -127,7 +129,9 @@ def test_the_probability_of_an_action_is_that_with_which_it_is_drawn(policy):
     spaces = envs.single_observation_space, envs.single_action_space
     settings = agents.PPOSettings(policy=policy, width=4)
     with torch.no_grad():
-        model = ControlPolicy(*spaces, lambda _: 0.1, settings=settings, config=cell, design=design)
+        model = ControlPolicy(
+            *spaces, lambda _: 0.1, settings=settings, config=cell, design=design, space=spaces[0]
+        )
         actions, _, before = model(seen)
         for weights in model.parameters():
             weights += 0.04 * torch.randn_like(weights)

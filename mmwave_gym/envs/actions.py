@@ -66,30 +66,32 @@ class Actions(NamedTuple):
 
     def accept(self, action: Any, batch: tuple[int, ...], layout: ActionLayout) -> None:
         """Check and keep an action. `batch` is (cells,), or () for the single env."""
-        n_sets = len(self.beam_sets)
         try:
             given = np.asarray(action)
         except (TypeError, ValueError):
             given = np.asarray(None)
-        if given.dtype.kind not in ("iu" if n_sets else "fiub"):
-            kind = "integers" if n_sets else "real numbers"
-            raise InputTypeError(f"action must hold {kind}, not {reprlib.repr(action)}.")
-        shape = batch if n_sets else (*batch, self.numbers.shape[1])
-        if given.shape != shape and not (n_sets and given.shape == (*shape, 1)):
-            raise InputError(f"action must have shape {shape}{layout.parts}, not {given.shape}.")
-        if n_sets:
+        if n_sets := len(self.beam_sets):
+            if given.dtype.kind not in "iu":
+                raise InputTypeError(f"action must hold integers, not {reprlib.repr(action)}.")
+            if given.shape not in (batch, (*batch, 1)):
+                raise InputError(f"action must have shape {batch}, not {given.shape}.")
             if (wrong := given[(given < 0) | (given >= n_sets)]).size:
                 raise InputError(f"action must be from 0 to {n_sets - 1}, not {wrong[0]}.")
             self.set_number[:] = given.ravel()
-        else:
-            self.numbers[:] = given
-            # The sum of squares is NaN just when a score is, and costs less than a search.
-            if math.isnan(np.vdot(self.numbers, self.numbers)):
-                where = np.argwhere(np.isnan(given))[0].tolist()
-                raise InputError(
-                    f"action must hold numbers, but action{where} is NaN, in the control "
-                    f"{layout.control_at(where[-1])!r}."
-                )
+            return
+        if given.dtype.kind not in "fiub":
+            raise InputTypeError(f"action must hold real numbers, not {reprlib.repr(action)}.")
+        if given.shape != (shape := batch + layout.shape):
+            raise InputError(f"action must have shape {shape}{layout.parts}, not {given.shape}.")
+        numbers = self.numbers
+        numbers[...] = given
+        # argmax stops at the first NaN, and costs less than any other search.
+        if math.isnan(numbers.item(numbers.argmax())):
+            where = np.argwhere(np.isnan(given))[0].tolist()
+            raise InputError(
+                f"action must hold numbers, but action{where} is NaN, in the control "
+                f"{layout.control_at(where[-1])!r}."
+            )
 
     def masks(self, n_beams: Ints) -> NDArray[np.bool_]:
         """Return [cells, actions]: true for the sets that name as few empty slots as any can."""

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,17 @@ class AgentCells(Cells):
 
     def step(self, cells: Ints) -> None:
         """Play the accepted actions in `cells`."""
-        self._spread(self._step_part, cells)
+        if len(self._per_thread) == 1:  # The single env feels every call on the way.
+            self.moment += 1
+            self._take_turns(cells, _NOBODY, *self._per_thread[0])
+        else:
+            self._spread(self._step_part, cells)
+
+    @cached_property
+    def first_info(self) -> list[tuple[str, NDArray[Any]]]:
+        """Views of the first cell's arrays in `info`, beside its throughput."""
+        arrays = self.feedback | {"beams": self.history.chosen}
+        return [(name, values[0]) for name, values in arrays.items()]
 
     def play(self, cell: int, allocation: Allocation) -> None:
         """Play a whole allocation in one cell, in place of an action."""

@@ -27,6 +27,10 @@ class Observer:
     def __init__(self, cells: AgentCells, observation: Any) -> None:
         self._cells, self.kind = cells, check_observation(observation)
         self.space: Any
+        if self.kind != "slots":
+            # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise
+            # each step's arrays come fresh from the system, which costs as much as filling them.
+            np.empty(30 * 2**20, np.uint8)
         if isinstance(self.kind, str):
             self.space = built_in_space(self.kind, cells.config)
         elif (space := getattr(self.kind.function, "space", None)) is not None:
@@ -99,10 +103,11 @@ def one_cell(observations: Any, cell: int) -> Any:
 
 def _scaled(channel: Array) -> Array:
     """Give complex entries the size ln(1 + |h|²) / 5, with their two parts on a new last axis."""
-    size = np.abs(channel)
-    factor = np.minimum(np.log1p(np.minimum(size, 1e6) ** 2) / 5, LIMIT) / np.maximum(size, 1e-20)
+    size = np.abs(channel).clip(1e-10, 1e15)
+    # NumPy's log is several times faster than its log1p, and as exact as a float32 near 1 needs.
+    factor = np.minimum(np.log(1 + size * size) / 5, 0.999999 * LIMIT) / size
     parts: Array = (channel * factor)[..., None].view(np.float32)
-    return parts.clip(-LIMIT, LIMIT)
+    return parts
 
 
 def _numbers(name: str, value: Any, live: Array, shape: tuple[int, ...] | None = None) -> Array:

@@ -125,11 +125,15 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Any, Any]):
     def _show(self) -> tuple[Any, dict[str, Any]]:
         if self.render_mode == "human":
             self.render()
-        history = self._cells.history
-        info = {"throughput": history.throughput[0].copy(), "gm_mbps": history.gm.item()}
-        for name, values in self._cells.feedback.items():
-            info[name] = values[0].copy()
-        info["beams"] = history.chosen[0].copy()
+        cells = self._cells
+        info = {
+            "throughput": cells.history.throughput[0].copy(),
+            "gm_mbps": cells.history.gm.item(),
+        }
+        for name, values in cells.first_info:
+            info[name] = values.copy()
+        if self._observer.kind == "slots":
+            return cells.observations[0].copy(), info
         return one_cell(self._observer(), 0), info
 
 

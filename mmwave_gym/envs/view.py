@@ -223,18 +223,24 @@ class View:
         shape = len(self._cells.everyone), config.n_rbls, config.n_links, config.n_slots
         channels = zeros(*shape, dtype=np.complex64)
         report = belief if margins or config.knows_truth else zeros(*belief.shape)
-        self._cells.call(show_channels, report, belief, channels)
+        self._cells.call(
+            show_channels, report, belief, channels.view(np.float32).reshape(*shape[:2], -1, 2)
+        )
         return channels
 
 
 @kernel
 def show_channels(state: State, report: Floats, belief: Floats, channels: Array) -> None:
-    """Write what `show_block` leaves in `report` into channels [cells, RBLs, links, slots]."""
+    """Write what `show_block` leaves in `report` into channels [cells, RBLs, entries, 2]."""
+    n_links, n_slots = report.shape[1:3]
     for cell in range(len(channels)):
         show_block(state, cell, state.history.index[cell], report, belief)
+        n_beams = np.uintp(state.drops.n_beams[cell, 0])
         for rbl in range(channels.shape[1]):
-            group, place = divmod(rbl, LANES)
-            for link in range(channels.shape[2]):
-                for slot in range(state.drops.n_beams[cell, 0]):
-                    parts = report[group, link, slot]
-                    channels[cell, rbl, link, slot] = complex(parts[0, place], parts[1, place])
+            entries, group, place = channels[cell, rbl], report[rbl // LANES], np.uintp(rbl % LANES)
+            # Unsigned indices spare the test for negative ones, which would cost most of the time.
+            for link in range(np.uintp(n_links)):
+                for slot in range(n_beams):
+                    entry = np.uintp(link * np.uintp(n_slots) + slot)
+                    entries[entry, 0] = group[link, slot, 0, place]
+                    entries[entry, 1] = group[link, slot, 1, place]
