@@ -26,6 +26,9 @@ for example in examples/*_ppo.py; do
     run "$example" --steps 16000
     run "$example" --steps 4000 --task sounding
 done
+for example in examples/{sb3,torchrl}_ppo.py; do
+    run "$example" --steps 4000 --task xr --controls beams weights --observation links
+done
 export MINARI_DATASETS_PATH=$scratch/minari
 run examples/minari_record.py --drops 50
 run examples/tianshou_offline.py --updates 1000

@@ -40,11 +40,13 @@ def test_code_blocks_run(page):
             Path(file[1]).write_text(block)
         else:
             exec(compile(block, page.name, "exec"), namespace)
-    if page.parent.name == "tutorials":
+    if page.parent.name in ("tutorials", "guides"):
         for line in re.findall(r"^mmwave-gym (.*)", page.read_text(), re.MULTILINE):
-            words = shlex.split(re.sub(r" --drops \d+", "", line))
+            words = shlex.split(re.sub(r" --(drops|steps) \d+", "", line))
             brief = (
-                "--steps 1024 --validation-drops 2" if words[0] == "train" else "--drops 1 --jobs 1"
+                "--steps 1 --n-envs 8 --validation-drops 2"
+                if words[0] == "train"
+                else "--drops 1 --jobs 1"
             )
             assert main([*words, *brief.split()]) == 0, line
 

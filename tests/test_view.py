@@ -266,3 +266,10 @@ def late(wrong):
 def test_a_function_that_cannot_serve_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         after_steps(gym.make_vec(ENV, 3, **options), 1)
+
+
+def test_the_docs_list_every_array():
+    page = (Path(__file__).parents[1] / "docs/open-env.md").read_text("utf-8")
+    table = page.partition("| Array |")[2].partition("\n\n")[0]
+    firsts = " ".join(row.split("|")[1] for row in table.splitlines()[2:])
+    assert sorted(firsts.replace("`", "").replace(",", "").split()) == PARTS
