@@ -37,7 +37,7 @@ _NEEDS = {
 
 def _check_installed(module: str) -> None:
     if missing := [library for library in _NEEDS[module] if find_spec(library) is None]:
-        raise MissingExtraError.of("train", f"{', '.join(missing)} cannot be found. An agent")
+        raise MissingExtraError.of("train", f"Agents need {', '.join(missing)}")
 
 
 __getattr__ = lazy.exports(

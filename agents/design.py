@@ -1,19 +1,23 @@
 """What an agent decides, sees and learns from, and how a run records the user's code for that."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gymnasium.spaces import Space
+import numpy as np
+from gymnasium.spaces import Space, flatten
+from torch import nn
 
 from agents.runs import Run
-from mmwave_gym.checks import InputError
+from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, check_controls
 from mmwave_gym.envs.observation import built_in_space, check_observation
 from mmwave_gym.envs.options import Channels
 from mmwave_gym.envs.single import MmWaveEnv
+from mmwave_gym.seeds import TRAINING
 from mmwave_gym.user_code import Code, as_code, name_of
 
 ROLES = ("observation", "network", "reward")
@@ -32,6 +36,10 @@ class Design:
     @classmethod
     def of(cls, controls: Any = None, observation: Any = None, **code: Any) -> "Design":
         """Check what a user gave, and load what it names. None stands for the default."""
+        if isinstance(code.get("network"), nn.Module):
+            raise InputTypeError(
+                "network must be the module's class, which we make, not an object."
+            )
         return cls(
             BEAMS if controls is None else check_controls(controls),
             check_observation("slots" if observation is None else observation),
@@ -46,13 +54,20 @@ class Design:
             found[role] = _recorded_code(role, run.code[role], folder, trust_code)
         design = cls.of(run.controls, found.pop("observation") or run.observation, **found)
         for role, code in design.code.items():
-            then = run.code.get(role, {}).get("sha256")
-            if then and code.digest() not in (then, None):
+            then = run.code.get(role, {})
+            if then.get("sha256") and code.digest() not in (then["sha256"], None):
                 warnings.warn(
-                    f"{code.file or code.name} has changed since {folder} was trained with its "
-                    f"{role}. If that now does something else, the agent is not the same.",
+                    f"The file of {code.name} has changed since {folder} was trained with the "
+                    f"{role} {then['name']}. If it now does something else, the agent is another.",
                     stacklevel=3,
                 )
+        now = design.sample(run.config) if run.sample and not run.channels else None
+        if now and run.sample and not math.isclose(now, run.sample, rel_tol=1e-4):
+            warnings.warn(
+                f"{design.observation} gives other numbers than when {folder} was trained. If it "
+                "reads a setting, give that the value that it had.",
+                stacklevel=3,
+            )
         return design
 
     @property
@@ -84,13 +99,30 @@ class Design:
         options = {"config": config, "channels": channels, "split": split}
         return MmWaveEnv(observation=self.observation, **options).observation_space  # type: ignore[arg-type]
 
-    def record(self) -> dict[str, Any]:
+    def sample(self, config: Config) -> float | None:
+        """Sum up a user's observation of one fixed mega block, by which a change can be told."""
+        if isinstance(self.observation, str):
+            return None
+        env = MmWaveEnv(config=config, observation=self.observation)
+        env.reset(seed=TRAINING.start)
+        seen = flatten(env.observation_space, env.step(env.view().coefficient[0])[0])
+        numbers = np.asarray(seen, float)
+        if not np.isfinite(numbers).all():
+            raise InputError(f"{self.observation} must be finite for a network, and is not.")
+        return float(np.arctan(numbers) @ np.linspace(1, 2, len(numbers)))
+
+    def record(self, config: Config, is_imported: bool) -> dict[str, Any]:
         """Return its fields of a `Run`."""
         code = {
             role: {"name": each.name, "address": each.address, "sha256": each.digest()}
             for role, each in self.code.items()
         }
-        return {"controls": self.controls, "observation": name_of(self.observation), "code": code}
+        return {
+            "controls": self.controls,
+            "observation": name_of(self.observation),
+            "code": code,
+            "sample": None if is_imported else self.sample(config),
+        }
 
 
 def _recorded_code(role: str, saved: dict[str, Any], folder: Path, trust_code: bool) -> Any:

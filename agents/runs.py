@@ -49,6 +49,7 @@ class Run:
     observation: str = "slots"  # or the name of the user's function
     # The user's observation, network and reward: each one's name, its address, and its file's hash.
     code: dict[str, dict[str, Any]] = field(default_factory=dict)
+    sample: float | None = None  # a sum of what that observation gives in one fixed mega block
 
     @property
     def method(self) -> dict[str, Any]:
@@ -90,7 +91,10 @@ class Run:
             if "observation" not in code:  # Any other text would run as code, unasked.
                 observation = checks.choice("observation", observation, OBSERVATIONS)
             controls = check_controls(saved["controls"])
-            return replace(run, controls=controls, observation=observation, code=code)
+            sample = None if saved["sample"] is None else float(saved["sample"])
+            return replace(
+                run, controls=controls, observation=observation, code=code, sample=sample
+            )
 
 
 def trained_config(folder: Folder) -> Config:

@@ -31,7 +31,7 @@ from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.controls import BEAMS, check_controls
 from mmwave_gym.envs.options import ConfigLike, resolve_options
 from mmwave_gym.radio.channel_set import ChannelSet, open_channels
-from mmwave_gym.user_code import is_code
+from mmwave_gym.user_code import Code, is_code
 
 Progress = dict[str, Any]
 Report = Callable[[int, Progress], None]
@@ -77,6 +77,11 @@ def train(
         raise InputTypeError(f"settings must be PPOSettings or DQNSettings, not {settings!r}.")
     if resume and overwrite:
         raise InputError("Pass --resume or --overwrite, not both.")
+    if Code.is_loading:
+        raise InputError(
+            "It starts training as soon as it is imported, which could replace a run. Put that "
+            'under `if __name__ == "__main__":`.'
+        )
     folder = runs.as_path(out)
     with ExitStack() as cleanup:
         kind = {} if reward is None or is_code(reward) else {"reward": reward}
@@ -100,7 +105,15 @@ def train(
             raise InputError(f"reward={config.reward!r} has no effect without --objective env.")
         commands = (shlex.join(command),) if command else ()
         seen = None if opened is None else seen_drops(opened)
-        run = Run(config, settings, source, commands, seen=seen, task=task, **design.record())
+        run = Run(
+            config,
+            settings,
+            source,
+            commands,
+            seen=seen,
+            task=task,
+            **design.record(config, opened is not None),
+        )
         checkpoint = None
         if resume:
             run = _resumed(Run.read(folder), run, folder, opened)

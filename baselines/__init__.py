@@ -19,6 +19,7 @@ _CLASSES = {
     "heuristic": "beam_choosers.Heuristic",
     "best-beams": "beam_choosers.BestBeams",
     "greedy": "greedy.Greedy",
+    "greedy-forecast": "greedy.GreedyForecast",
     "sticky": "sticky.Sticky",
     "predictive": "predictive.Predictive",
     "proportional-fair": "beam_choosers.ProportionalFair",

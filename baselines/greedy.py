@@ -44,14 +44,15 @@ class Greedy(Baseline):
 
     @property
     def method(self) -> dict[str, Any]:
-        """Its inner layers, and with full buffers its priority."""
-        return super().method | ({} if self.config.has_traffic else {"priority": "whole-drop"})
+        """Its inner layers, and with full buffers a priority that suits the GM."""
+        is_plain = self.config.priority == "proportional-fair" and not self.config.has_traffic
+        return ({"priority": "whole-drop"} if is_plain else {}) | super().method
 
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return the allocation of one mega block."""
-        if len(packed(block).backlog):
-            return self.schedule_by_weight(self.weighed(block))
-        return self.schedule_by_weight(with_priority(block, "whole-drop", insist=False))
+        if len(packed(block).backlog) and not self.own_priority:
+            return self.schedule_by_weight(with_priority(block, self._judge, insist=False))
+        return self.schedule_by_weight(self.weighed(block))
 
     def schedule_by_weight(self, block: MegaBlock) -> Allocation:
         """Return an allocation with a high Σ weight·rate: all but the first change."""
@@ -67,6 +68,12 @@ class Greedy(Baseline):
         if not len(view.backlog):
             improve_levels(self._rules, view, streams, tree_for(size), plan)
         return plan.allocation()
+
+
+class GreedyForecast(Greedy):
+    """`greedy`, with weights that also count what each UE can still expect in the drop."""
+
+    own_priority = "forecast"
 
 
 @kernel

@@ -35,7 +35,7 @@ class Baseline:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.check_cell(config)
-        self._rules = rules_of(config.replace(**self.own_layers))
+        self._rules = rules_of(config.replace(**self.method | self.own_layers))
 
     @property
     def method(self) -> dict[str, Any]:
@@ -50,8 +50,7 @@ class Baseline:
 
     def weighed(self, block: MegaBlock) -> MegaBlock:
         """Return the block with the weights to follow: its own, or else those of the config."""
-        priority = self.own_priority or self.config.priority
-        return with_priority(block, priority, insist=self.own_priority is not None)
+        return with_priority(block, self._rules, insist=self.own_priority is not None)
 
     def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:
         """Refuse a drop on which the search would not end in practice."""

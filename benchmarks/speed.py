@@ -139,6 +139,23 @@ def interfaces():
     table(["64 cells of `paper`, one core", "Of the default"], rows)
 
 
+def layers():
+    strong = {"user_selection": "greedy", "power": "mcs", "priority": "whole-drop"}
+    ahead = {"prediction_order": 4, "link_adaptation": "error-aware"}
+    options = {
+        "`paper`": ("paper", {}),
+        "`paper` with greedy selection, MCS-aware power and `whole-drop`": ("paper", strong),
+        "`walking`": ("walking", {}),
+        "`walking` with prediction of order 4 and the error-aware MCS": ("walking", ahead),
+        "The same with order 8": ("walking", ahead | {"prediction_order": 8}),
+    }
+    runners = {name: vector(64, 1, task=task, **more) for name, (task, more) in options.items()}
+    with one_core():
+        rates = side_by_side(runners)
+    rows = [[n, f"{rates[n] / rates[f'`{task}`']:.2f}"] for n, (task, x) in options.items() if x]
+    table(["64 cells, one core", "Of the task's default"], rows)
+
+
 def threads():
     rows = []
     for n_cells, episodes in ((64, 3), (256, 1)):
@@ -254,7 +271,7 @@ def python(*arguments, **variables):
 
 
 if __name__ == "__main__":
-    every = schedulers, steps, tasks, interfaces, threads, scaling, stages, start
+    every = schedulers, steps, tasks, interfaces, layers, threads, scaling, stages, start
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

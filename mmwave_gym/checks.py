@@ -25,11 +25,10 @@ class MissingExtraError(InputError):
     """What was asked for needs libraries that come with one of the package's extras."""
 
     @classmethod
-    def of(cls, extra: str, who: str) -> "MissingExtraError":
-        """Return the error that says how to install `extra`, which `who` needs."""
-        return cls(
-            f"{who} needs the [{extra}] extra: pip install '.[{extra}]' in a clone of mmwave-gym."
-        )
+    def of(cls, extra: str, cause: str) -> "MissingExtraError":
+        """Return the error that gives its `cause`, and says how to install `extra`."""
+        how = f"pip install '.[{extra}]' in a clone of mmwave-gym"
+        return cls(f"{cause}. Install the [{extra}] extra: {how}.")
 
 
 def suggestion(word: object, known: Collection[str], likeness: float = 0.6) -> str:

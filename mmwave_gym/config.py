@@ -12,8 +12,8 @@ from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.fields import About, Condition, Group, checked, choice, clean, flag, integer, real
 
 POWER_RULES = ("equal", "water-filling", "interference-aware", "convex", "mcs")
-PRIORITIES = ("proportional-fair", "whole-drop", "m-lwdf", "max-weight", "oldest")
-QUEUE_PRIORITIES = PRIORITIES[2:]
+PRIORITIES = ("proportional-fair", "whole-drop", "m-lwdf", "max-weight", "oldest", "forecast")
+QUEUE_PRIORITIES = PRIORITIES[2:5]
 BLOCK_MS = 5.0
 MARGIN_LIMITS_DB = (-10.0, 30.0)
 MAX_PACKETS = 10_000  # that reach one UE within a deadline, on average
@@ -55,6 +55,8 @@ _RATES = Group("rates", shapes_channel=False)
 
 _DOPPLER = Condition("fading='doppler'", lambda cell: cell.fading == "doppler")
 _OUTER_LOOP = Condition("a margin_step_db above 0", lambda cell: cell.margin_step_db > 0)
+_LATE = Condition("a report_delay above 0", lambda cell: cell.report_delay > 0)
+_INEXACT = Condition("late or noisy reports", lambda cell: not cell.has_exact_reports)
 _PACKETS = Condition("traffic='xr' or 'ftp'", lambda cell: cell.has_traffic)
 _FRAMES = Condition("traffic='xr'", lambda cell: cell.traffic == "xr")
 _FILES = Condition("traffic='ftp'", lambda cell: cell.traffic == "ftp")
@@ -93,8 +95,8 @@ class Config:
     )
     priority: str = _RULES(
         choice(*PRIORITIES),
-        "A UE's weight in every decision: proportional-fair, whole-drop, or with traffic also "
-        "m-lwdf, max-weight or oldest.",
+        "A UE's weight in every decision: proportional-fair, whole-drop, forecast, or with traffic "
+        "also m-lwdf, max-weight or oldest.",
         owner="method",
         since=2,
     )
@@ -136,6 +138,21 @@ class Config:
         "The share of failed streams at which the outer loop rests.",
         owner="method",
         needs=_OUTER_LOOP,
+    )
+    prediction_order: int = _KNOWLEDGE(
+        integer(0, 0, 16),
+        "Past reports from which the BS predicts each channel. 0 takes the latest as it is.",
+        owner="method",
+        needs=_LATE,
+        since=3,
+    )
+    link_adaptation: str = _KNOWLEDGE(
+        choice("threshold", "error-aware"),
+        "How a stream's MCS is picked: threshold (the highest that its believed SINR reaches) or "
+        "error-aware (lower, the more the belief may be off).",
+        owner="method",
+        needs=_INEXACT,
+        since=3,
     )
     traffic: str = _TRAFFIC(
         choice("full-buffer", "xr", "ftp"),
@@ -324,7 +341,8 @@ class Config:
         for name, about in FIELDS.items():
             value, needs = getattr(self, name), about.needs
             if needs and not needs.holds(self) and value != getattr(Config, name):
-                warnings.warn(f"{name}={value:g} does nothing without {needs.text}.", stacklevel=4)
+                shown = repr(value) if isinstance(value, str) else f"{value:g}"
+                warnings.warn(f"{name}={shown} does nothing without {needs.text}.", stacklevel=4)
 
     @property
     def has_traffic(self) -> bool:

@@ -16,7 +16,7 @@ from contextlib import chdir, contextmanager, nullcontext, suppress
 from functools import cache
 from importlib import import_module, invalidate_caches
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
@@ -114,14 +114,21 @@ class Code:
         file: Where it is defined, if that is known.
     """
 
+    is_loading: ClassVar[bool] = False
+    """Whether a file is being run just now, only to get such a function from it."""
+
     def __init__(self, role: str, given: Any) -> None:
         self._role, self._is_text = role, isinstance(given, str)
         self.function, self.name = given, name_of(given)
         self.address: str | None = None
         self.file: Path | None = None
         if source := Source.named(given) if self._is_text else None:
-            with blamed(str(self)), source.opened() as self.function:
-                self.file = source.path or _file_of(sys.modules[source.home])
+            before, Code.is_loading = Code.is_loading, True
+            try:
+                with blamed(str(self)), source.opened() as self.function:
+                    self.file = source.path or _file_of(sys.modules[source.home])
+            finally:
+                Code.is_loading = before
             self.address = f"{source.path or source.home}:{given.rpartition(':')[2]}"
             look_in(*[source.path.parent] if source.path else [])  # for its imports when called
         elif callable(given):

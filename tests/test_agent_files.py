@@ -77,7 +77,7 @@ def flip_last_byte(path):
         ("config.json", lambda p: p.write_text("{"), "damaged"),
         ("config.json", lambda p: p.write_text("[]"), "damaged"),
         ("config.json", lambda p: p.write_text('{"format_version": 1}'), "damaged"),
-        ("config.json", lambda p: edit(p, b'version": 1', b'version": 3'), "Upgrade"),
+        ("config.json", lambda p: edit(p, b'version": 1', b'version": 9'), "Upgrade"),
         ("config.json", lambda p: edit(p, b'"n_ues": 5', b'"n_ues": 0'), "damaged: n_ues"),
         ("config.json", lambda p: edit(p, b'"width": 8', b'"width": 6'), "damaged"),
         ("best.safetensors", Path.unlink, "missing"),
@@ -85,7 +85,7 @@ def flip_last_byte(path):
         ("best.safetensors", lambda p: p.write_bytes(p.read_bytes()[:-9]), "damaged"),
         ("best.safetensors", flip_last_byte, "checksum"),
         ("best.safetensors", lambda p: edit(p, b"mmwave_gym", b"other_tool"), "damaged"),
-        ("best.safetensors", lambda p: edit(p, b'version\\": 1', b'version\\": 3'), "Upgrade"),
+        ("best.safetensors", lambda p: edit(p, b'version\\": 1', b'version\\": 9'), "Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(run, name, damage, message):

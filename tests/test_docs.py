@@ -21,7 +21,7 @@ PAGES = [
 def own_folder(tmp_path, monkeypatch):
     """Work in an empty folder, and forget the modules that a page writes there."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
     yield
     for file in tmp_path.glob("*.py"):
         sys.modules.pop(file.stem, None)

@@ -205,7 +205,7 @@ def test_a_run_with_code_of_the_users_runs_none_unasked(algorithm, capsys, tmp_p
     shutil.move("run", "elsewhere"), shutil.move("mine.py", "elsewhere/run")
     monkeypatch.chdir("elsewhere")
     Path("run/mine.py").write_text(CODE + "# edited\n")
-    with pytest.warns(UserWarning, match="mine.py has changed since run was trained"):
+    with pytest.warns(UserWarning, match="file of .*mine.py:.* has changed since run was trained"):
         scores_as_in_a_loop("run", trust_code=True)
 
 
@@ -229,6 +229,25 @@ def test_objects_train_too_and_are_passed_again_to_load():
     agent = agents.load("run", observation=seen)
     result = evaluate({"agent": agent, "entry": Entry("run", observation=seen)}, CELL, 1)
     assert {x.gm_mbps for x in result.policies.values()} == {loop(agent, CELL, 0, observation=seen)}
+
+
+def test_a_script_that_is_run_for_its_function_trains_nothing_and_a_setting_is_missed():
+    script = (
+        "import agents, mmwave_gym\nGAIN = 1\ndef seen(view): return GAIN * view.weight\n"
+        f"small = agents.PPOSettings(rollout_steps=8, **{SMALL})\n"
+        "{}: GAIN = 2; agents.train(small, 'run', config={{'n_blocks': 4}}, observation=seen, overwrite=True)"
+    )
+    head, _, tail = script.rpartition("\n")
+    Path("script.py").write_text(f"{head}\n{tail.format('if True')}")
+    runpy.run_path("script.py", run_name="__main__")
+    kept = Path("run/best.safetensors").stat()
+    with pytest.raises(ValueError, match="starts training as soon as it is imported"):
+        agents.load("run", trust_code=True)
+    assert Path("run/best.safetensors").stat().st_mtime_ns == kept.st_mtime_ns
+    Path("script.py").write_text(f"{head}\n{tail.format('if False')}")
+    with pytest.warns(UserWarning) as said:
+        agents.load("run", trust_code=True)
+    assert "gives other numbers than when run was trained" in str(said[-1].message)
 
 
 def test_an_error_in_a_users_function_has_its_traceback_and_costs_no_checkpoint(capsys):

@@ -83,6 +83,9 @@ class Cells:
             if config.has_traffic:
                 given["backlog_mbit"] = backlog
                 given["waited"] = queues.counts[cell, :, queued.WAITED].copy()
+                given["oldest_mbit"] = queues.oldest(cell)
+        if (predictor := self.state.predictor) is not None and predictor.n_rbls:
+            given["error"] = predictor.error[cell, :, :n_beams].copy()
         return trusted_block(
             Block(channel, gram, drop.beam_of.copy(), drop.ue_of, weight, backlog),
             n_rbls=config.n_rbls,
@@ -144,6 +147,7 @@ class Cells:
     def _lasting(self) -> list[NDArray[Any]]:
         """Return what decisions change. All else follows from these and the drop's seed."""
         others = [array for part in self._parts() or () for array in part.lasting()]
+        others += self.state.predictor.lasting() if self.state.predictor else []
         return [*self.history, *self.plans, self.state.backlog, *others]
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -48,6 +48,12 @@ class Queues(NamedTuple):
             amounts=zeros(n_cells, n_ues, N_AMOUNTS),
         )
 
+    def oldest(self, cells: int | slice) -> Floats:
+        """Return what is left of each UE's oldest packet, or 0, in one cell or in several."""
+        counts, left = self.counts[cells], self.left[cells]
+        front = np.take_along_axis(left, counts[..., FRONT, None] % left.shape[-1], axis=-1)
+        return np.where(counts[..., WAITED] > 0, front[..., 0], 0.0)
+
     def lasting(self) -> list[NDArray[np.generic]]:
         """Return the arrays that a drop changes."""
         return [self.key, self.left, self.born, self.counts, self.amounts]

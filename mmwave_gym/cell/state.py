@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from mmwave_gym.cell.fairness import Fairness
 from mmwave_gym.cell.margins import Margins
+from mmwave_gym.cell.prediction import Predictor
 from mmwave_gym.cell.queues import Queues
 from mmwave_gym.cell.reports import Reports
 from mmwave_gym.compiled.jit import Floats, Ints, zeros
@@ -46,9 +47,10 @@ class State(NamedTuple):
     fading: Fading
     drops: Drop
     history: History
-    reports: Reports | None  # These three are None in the ideal cell, whose kernels leave them out.
+    reports: Reports | None  # These four are None in the ideal cell, whose kernels leave them out.
     margins: Margins | None
     queues: Queues | None
+    predictor: Predictor | None
     backlog: Floats  # [cells, UEs]: Mbit in the present mega block; no UEs with full buffers
     weight: Floats  # [cells, links]: in the present mega block
     trials: Trial  # its coefficients
@@ -66,6 +68,7 @@ class State(NamedTuple):
             reports=None if config.is_ideal else Reports.allocate(config, n_cells),
             margins=None if config.is_ideal else Margins.allocate(config, n_cells),
             queues=None if config.is_ideal else Queues.allocate(config, n_cells),
+            predictor=None if config.is_ideal else Predictor.allocate(config, n_cells),
             backlog=zeros(n_cells, config.n_ues * config.has_traffic),
             weight=zeros(n_cells, config.n_links),
             trials=Trial.allocate(config.n_rbls, config.n_links, config.n_slots, n_cells),

@@ -19,17 +19,19 @@ from numpy.typing import NDArray
 
 from mmwave_gym.cell.fairness import geometric_mean, update_averages
 from mmwave_gym.cell.margins import Margins, adapt_margins, set_margin, weaken
+from mmwave_gym.cell.prediction import Predictor, follow_beam, recall
 from mmwave_gym.cell.queues import Queues, admit_packets, queue_of, serve_queues
 from mmwave_gym.cell.reports import Reports, add_noise, reported_block, sound_beams
 from mmwave_gym.cell.state import Scratch, State
 from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner, kernel, row
+from mmwave_gym.radio.alignment import Drop
 from mmwave_gym.radio.randomness import ARRIVALS, REPORT_NOISE, Key, derive
 from mmwave_gym.radio.source import Fading, write_channel
 from mmwave_gym.scheduling.backlog import carry
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.coefficients import compute_coefficients
 from mmwave_gym.scheduling.inner_layers import run_inner_layers
-from mmwave_gym.scheduling.priority import weight_of
+from mmwave_gym.scheduling.priority import FORECAST, still_to_come, weight_of
 from mmwave_gym.scheduling.reception import Choices, send
 from mmwave_gym.scheduling.rules import INTERFERENCE_AWARE, Rules
 from mmwave_gym.scheduling.workspace import Plan
@@ -39,6 +41,9 @@ from mmwave_gym.scheduling.workspace import Plan
 def show_coefficients(state: State, cell: int, channel: Floats) -> None:
     """Begin the present mega block: find what each link and beam is worth in it."""
     weigh_links(state, cell)
+    hear_reports(
+        state.predictor, state.reports, state.fading, state.drops, cell, state.history.index[cell]
+    )
     for link, slot in enumerate(state.drops.beam_of[cell]):
         believe(state, cell, state.history.index[cell], link, slot, channel, channel)
     block = block_of(state, cell, channel)
@@ -53,7 +58,7 @@ def play_beams(state: State, cell: int, beams: Ints, scratch: Scratch) -> None:
     fetch_beliefs(state, cell, beams, scratch.channel)
     run_inner_layers(state.rules, block, row(state.trials, cell), beams, scratch.streams, plan)
     now = cell, state.history.index[cell], state.drops.beams[cell]
-    meet_truth(state.reports, state.rules, state.fading, now, block, plan, scratch)
+    meet_truth(state.predictor, state.reports, state.rules, state.fading, now, block, plan, scratch)
     take_feedback(state, cell, block, plan, scratch.streams.left)
     end_block(state, cell)
 
@@ -62,6 +67,9 @@ def play_beams(state: State, cell: int, beams: Ints, scratch: Scratch) -> None:
 def show_block(state: State, cell: int, index: int, report: Floats, belief: Floats) -> None:
     """Write the weights, and mega block `index`'s entries from every beam to every link."""
     weigh_links(state, cell)
+    hear_reports(
+        state.predictor, state.reports, state.fading, state.drops, cell, state.history.index[cell]
+    )
     for slot in range(state.drops.n_beams[cell, 0]):
         for link in range(state.weight.shape[1]):
             believe(state, cell, index, link, slot, report, belief)
@@ -74,7 +82,7 @@ def play_allocation(
     """Send a scheduler's checked allocation of the block that it was shown."""
     now = cell, state.history.index[cell], state.drops.beams[cell]
     fetch_truth(state.reports, state.fading, now, plan, scratch)
-    send(state.rules, block, scratch.truth, plan, own, scratch.streams)
+    send(state.rules, block, scratch.truth, own.error, plan, own, scratch.streams)
     take_feedback(state, cell, block, plan, scratch.streams.left)
     end_block(state, cell)
 
@@ -142,11 +150,17 @@ def begin_drops(
 @inlined
 def weigh_links(state: State, cell: int) -> None:
     """Give each link its UE's weight, by the priority."""
-    average_rate, delivered = state.history.average_rate[cell], state.history.delivered[cell]
-    for link, ue in enumerate(state.drops.ue_of[cell]):
+    history, drops, n_rbls = state.history, state.drops, state.plans.links.shape[1]
+    average_rate, delivered = history.average_rate[cell], history.delivered[cell]
+    for link, ue in enumerate(drops.ue_of[cell]):
         backlog, waited = queue_of(state.queues, state.backlog[cell], cell, ue)
+        to_come = 0.0
+        if state.rules.priority == FORECAST:
+            best = ue * (state.weight.shape[1] // len(delivered))  # its first link
+            snr = drops.codebook_gain[cell, best, drops.pairs[cell, best, 0]]
+            to_come = still_to_come(state.rules, history.index[cell], n_rbls, len(delivered), snr)
         state.weight[cell, link] = weight_of(
-            state.rules.priority, average_rate[ue], delivered[ue], backlog, waited
+            state.rules.priority, average_rate[ue], delivered[ue], to_come, backlog, waited
         )
 
 
@@ -164,11 +178,36 @@ def believe(
     state: State, cell: int, index: int, link: int, slot: int, report: Floats, belief: Floats
 ) -> None:
     """Write one entry of the reports that the BS holds in mega block `index`, and of its belief."""
-    drops, taken = state.drops, reported_block(state.reports, cell, slot, index)
-    write_channel(state.fading, cell, taken, link, drops.beams[cell, slot], slot, report)
-    add_noise(state.reports, cell, taken, link, slot, report)
+    drops, source = state.drops, belief
+    if not recall(state.predictor, cell, link, slot, report, belief):
+        taken, source = reported_block(state.reports, cell, slot, index), report
+        write_channel(state.fading, cell, taken, link, drops.beams[cell, slot], slot, report)
+        add_noise(state.reports, cell, taken, link, slot, report)
     ue, own_beam = drops.ue_of[cell, link], drops.beam_of[cell, link] == slot
-    weaken(state.margins, cell, ue, own_beam, link, slot, report, belief)
+    weaken(state.margins, cell, ue, own_beam, link, slot, source, belief)
+
+
+@inner
+def hear_reports(
+    predictor: Predictor | None,
+    reports: Reports | None,
+    fading: Fading,
+    drops: Drop,
+    cell: int,
+    index: int,
+) -> None:
+    """Give the predictor every report that has newly come, and let it guess the present channel."""
+    if predictor is None:
+        return
+    n_beams = drops.n_beams[cell, 0] if predictor.n_rbls else 0
+    for slot in range(n_beams):
+        taken, beam = reported_block(reports, cell, slot, index), drops.beams[cell, slot]
+        if predictor.learnt[cell, slot] != taken + 1:
+            place = predictor.past[cell, taken % (predictor.order + 1)]
+            for link in range(drops.beam_of.shape[1]):
+                write_channel(fading, cell, taken, link, beam, slot, place)
+                add_noise(reports, cell, taken, link, slot, place)
+        follow_beam(predictor, cell, slot, taken, index - taken, drops.codebook_gain[cell, :, beam])
 
 
 @inlined
@@ -190,6 +229,7 @@ def fetch_beliefs(state: State, cell: int, beams: Ints, channel: Floats) -> None
 
 @inner
 def meet_truth(
+    predictor: Predictor | None,
     reports: Reports | None,
     rules: Rules,
     fading: Fading,
@@ -199,11 +239,12 @@ def meet_truth(
     scratch: Scratch,
 ) -> None:
     """Find which streams of the inner layers' plan fail. None can, where the belief is true."""
-    if reports is None:
+    if predictor is None:
         return
     if len(scratch.truth):
         fetch_truth(reports, fading, now, plan, scratch)
-        send(rules, block, scratch.truth, plan, None, scratch.streams)
+        error = predictor.error[now[0], : len(block.beam_of) * predictor.careful]
+        send(rules, block, scratch.truth, error, plan, None, scratch.streams)
 
 
 @inner

@@ -80,7 +80,10 @@ class Actions(NamedTuple):
             self.set_number[:] = given.ravel()
             return
         if given.dtype.kind not in "fiub":
-            raise InputTypeError(f"action must hold real numbers, not {reprlib.repr(action)}.")
+            hint = " It is one flat array, whose parts split_action names." * bool(layout.parts)
+            raise InputTypeError(
+                f"action must hold real numbers, not {reprlib.repr(action)}.{hint}"
+            )
         if given.shape != (shape := batch + layout.shape):
             raise InputError(f"action must have shape {shape}{layout.parts}, not {given.shape}.")
         numbers = self.numbers

@@ -3,6 +3,7 @@
 import math
 
 from mmwave_gym.cell.margins import Margins
+from mmwave_gym.cell.prediction import Predictor
 from mmwave_gym.cell.queues import DUE, FRONT, ON_TIME, WAITED, Queues
 from mmwave_gym.cell.reports import Reports
 from mmwave_gym.cell.state import State
@@ -59,6 +60,7 @@ def observe_links(state: State, rows: SlotRows, links: Singles) -> None:
                 seen[column] = clip(columns[column])
             more = seen[_ALWAYS:]
             _observe_reports(state.reports, state.margins, cell, index, slot, ue, more)
+            _observe_error(state.predictor, cell, link, slot, more)
             _observe_queue(state.queues, state.backlog[cell], cell, ue, lane_sum(rate), more)
             seen[N_LINK_COLUMNS + slot] = 1.0
             for other in range(n_slots):
@@ -83,6 +85,16 @@ def _observe_reports(
 
 
 @inner
+def _observe_error(
+    predictor: Predictor | None, cell: int, link: int, slot: int, more: Singles
+) -> None:
+    if predictor is None:
+        return
+    if predictor.n_rbls:
+        more[3] = clip(math.log(1 + predictor.error[cell, link, slot]) / 5)
+
+
+@inner
 def _observe_queue(
     queues: Queues | None, backlog: Floats, cell: int, ue: int, rate_alone: float, more: Singles
 ) -> None:
@@ -91,7 +103,7 @@ def _observe_queue(
     if len(backlog):
         counts, blocks = queues.counts[cell, ue], 4 / BLOCK_S / max(rate_alone, 1e-9)
         oldest = queues.left[cell, ue, counts[FRONT] % queues.left.shape[2]] * (backlog[ue] > 0)
-        more[3] = clip(math.log(1 + backlog[ue] * blocks) / 2)
-        more[4] = clip(math.log(1 + oldest * blocks) / 2)
-        more[5] = counts[WAITED] / queues.life
-        more[6] = (counts[DUE] - counts[ON_TIME]) / max(counts[DUE], 1)
+        more[4] = clip(math.log(1 + backlog[ue] * blocks) / 2)
+        more[5] = clip(math.log(1 + oldest * blocks) / 2)
+        more[6] = counts[WAITED] / queues.life
+        more[7] = (counts[DUE] - counts[ON_TIME]) / max(counts[DUE], 1)

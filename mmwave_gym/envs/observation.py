@@ -73,6 +73,8 @@ class Links(NamedTuple):
         report_age: ln(1 + the mega blocks since its beam's report was taken) / 2.
         margin: Its UE's margin in dB, over 10.
         failures: The moving average of the share of its UE's streams that failed.
+        error: ln(1 + the variance by which the belief of its own beam may be off) / 5, if the
+            method estimates that.
         backlog: ln(1 + 4·the mega blocks that its UE's backlog would take, served alone) / 2.
         oldest: The same for what is left of the oldest packet.
         waited: The mega blocks that its UE has waited, over a packet's life.
@@ -98,6 +100,7 @@ class Links(NamedTuple):
     report_age: Any
     margin: Any
     failures: Any
+    error: Any
     backlog: Any
     oldest: Any
     waited: Any

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mmwave_gym import checks
 from mmwave_gym.cell import queues as queued
 from mmwave_gym.cell.state import State
 from mmwave_gym.cell.step import show_block
@@ -52,7 +53,7 @@ class View:
 
     @_part
     def channel(self) -> Any:
-        """complex64 [RBLs, links, slots]: the reports, weakened by the margins. |h|² is an SNR."""
+        """complex64 [RBLs, links, slots]: the belief, weakened by the margins. |h|² is an SNR."""
         return self._channels(margins=True)
 
     @_part
@@ -66,6 +67,13 @@ class View:
         if (reports := self._state.reports) is None or not reports.delay:
             return np.zeros(self._state.drops.beams.shape, np.int64)
         return (self._state.history.index[:, None] - reports.held) * self._in_use()
+
+    @_part
+    def error(self) -> Any:
+        """[links, slots]: the variance by which the belief may be off, if the method estimates it."""
+        if (predictor := self._state.predictor) is not None and predictor.n_rbls:
+            return predictor.error
+        return np.zeros(self._cells.rows.leakage.shape)
 
     @_part
     def mean_gain(self) -> Any:
@@ -141,8 +149,7 @@ class View:
         """[UEs]: what is left of the oldest packet, or 0 if there is none."""
         if (queues := self._state.queues) is None or not self.config.has_traffic:
             return self._by_ue(0.0)
-        front = queues.counts[..., queued.FRONT, None] % queues.left.shape[2]
-        return np.take_along_axis(queues.left, front, axis=2)[..., 0] * (self._state.backlog > 0)
+        return queues.oldest(slice(None))
 
     @_part
     def waited(self) -> Any:
@@ -200,6 +207,10 @@ class View:
     def reward(self) -> Any:
         """One number: the last step's reward, of the kind that the `Config` names."""
         return self._cells.rewards.value
+
+    def __getattr__(self, name: str) -> Any:
+        known = [each for each in dir(View) if not each.startswith("_")]
+        raise AttributeError(f"The view has no {name!r}.{checks.suggestion(name, known)}")
 
     def _in_use(self) -> Array:
         return np.arange(self.config.n_slots) < self._state.drops.n_beams

@@ -16,14 +16,16 @@ class McsTable(NamedTuple):
 
     thresholds: Floats  # [levels]: the least SINR, linear
     rates: Floats  # [levels]: Mbit/s in one RBL
+    slopes: Floats  # [levels]: the least rate for each unit of SINR, of the steps up to a level
 
     @classmethod
     def of(cls, config: Config) -> "McsTable":
         """Read the table of `config`."""
-        return cls(
-            10 ** (np.array(config.mcs_thresholds_db) / 10),
-            config.rbl_bandwidth_mhz * np.array(config.mcs_efficiencies),
-        )
+        thresholds = 10 ** (np.array(config.mcs_thresholds_db) / 10)
+        rates = config.rbl_bandwidth_mhz * np.array(config.mcs_efficiencies)
+        with np.errstate(divide="ignore"):
+            steps = np.diff(rates, prepend=0) / np.diff(thresholds, prepend=0)
+        return cls(thresholds, rates, np.minimum.accumulate(steps))
 
 
 class Curve(NamedTuple):

@@ -11,8 +11,8 @@ from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.compiled.jit import Complexes, Floats, Ints, zeros
 from mmwave_gym.compiled.lanes import LANES, n_groups
-from mmwave_gym.config import PRIORITIES
-from mmwave_gym.scheduling.priority import PROPORTIONAL_FAIR, weigh_ues
+from mmwave_gym.scheduling.priority import FORECAST, PROPORTIONAL_FAIR, weigh_ues
+from mmwave_gym.scheduling.rules import Rules
 
 # Far past any real value, and small enough that no product in a kernel overflows.
 _HUGE = 1e30
@@ -36,8 +36,8 @@ class MegaBlock:
     """What the BS knows of one 5 ms period, and each UE's history. Arrays are read-only copies.
 
     Args:
-        channel: Complex [RBLs, links, preferred beams], the belief: the reports, weakened by the
-            margins. |h|² is the SNR at full power.
+        channel: Complex [RBLs, links, preferred beams], the belief: the reports or a prediction from
+            them, weakened by the margins. |h|² is the SNR at full power.
         beam_of: [links], each link's own beam, as a place on the last axis of `channel`.
         beam_gram: Complex [preferred beams, preferred beams], wᵢᴴ·wⱼ of the analog beams.
         average_rate: [UEs], R in Mbit/s.
@@ -52,6 +52,9 @@ class MegaBlock:
         backlog_mbit: [UEs], the data in each queue. None for full buffers, where it is infinite.
         waited: [UEs], the mega blocks in which each one's oldest packet could be sent, this one
             included. None for 1 in a queue with packets, and else 0.
+        oldest_mbit: [UEs], what is left of that packet. None for the whole of a finite backlog.
+        error: [links, preferred beams], the variance by which the belief may be off, before the
+            margins. None for zeros, as in a cell that neither predicts nor allows for it.
     """
 
     channel: Complexes
@@ -82,6 +85,8 @@ class MegaBlock:
         weight: Any = None,
         backlog_mbit: Any = None,
         waited: Any = None,
+        oldest_mbit: Any = None,
+        error: Any = None,
         _given: dict[str, Any] | None = None,
     ) -> None:
         channel = check_channel("channel", channel, None, None, None)
@@ -110,6 +115,8 @@ class MegaBlock:
             ("weight", weight, float, 0, {"UEs": n_ues}),
             ("backlog_mbit", backlog_mbit, float, 0, {"UEs": n_ues}),
             ("waited", waited, np.int64, 0, {"UEs": n_ues}),
+            ("oldest_mbit", oldest_mbit, float, 0, {"UEs": n_ues}),
+            ("error", error, float, 0, {"links": n_links, "beams": n_beams}),
         ):
             if (value := given.get(name) if value is None else value) is not None:
                 endless = name == "backlog_mbit"
@@ -155,6 +162,17 @@ class MegaBlock:
         """[UEs]: mega blocks in which the oldest packet could be sent. 0 where there is none."""
         queued = (self.backlog_mbit > 0) & np.isfinite(self.backlog_mbit)
         return self._part("waited", queued.astype(np.int64))
+
+    @cached_property
+    def oldest_mbit(self) -> Floats:
+        """[UEs]: what is left of the oldest packet. 0 where there is none."""
+        queued = np.where(np.isfinite(self.backlog_mbit), self.backlog_mbit, 0.0)
+        return _read_only(np.minimum(self._given.get("oldest_mbit", queued), queued))
+
+    @cached_property
+    def error(self) -> Floats:
+        """[links, preferred beams]: the variance by which the belief may be off."""
+        return self._part("error", np.zeros(self.mean_gain.shape))
 
     def _part(self, name: str, default: NDArray[Any]) -> NDArray[Any]:
         return _read_only(self._given.get(name, default))
@@ -232,14 +250,16 @@ def with_channel(block: MegaBlock, channel: Complexes) -> MegaBlock:
     return changed
 
 
-def with_priority(block: MegaBlock, priority: str, *, insist: bool) -> MegaBlock:
-    """Return the block under a priority. Unless we `insist`, weights that it came with stand."""
-    packed(block)
-    number, has_own = PRIORITIES.index(priority), "weight" in block._given
-    if not insist if has_own else number == PROPORTIONAL_FAIR:
+def with_priority(block: MegaBlock, rules: Rules, *, insist: bool) -> MegaBlock:
+    """Return the block under the rules' priority. Unless we `insist`, its own weights stand."""
+    view, has_own = packed(block), "weight" in block._given
+    if not insist if has_own else rules.priority == PROPORTIONAL_FAIR:
         return block
-    weight = np.empty(len(block.average_rate))
-    weigh_ues(number, block.average_rate, block.delivered, block.backlog_mbit, block.waited, weight)
+    weight, snr = np.empty(len(block.average_rate)), np.zeros(len(block.average_rate))
+    if rules.priority == FORECAST:  # Of each UE's first link, which is written last.
+        snr[view.ue_of[::-1]] = block.mean_gain[np.arange(len(view.ue_of)), view.beam_of][::-1]
+    ues = np.array([block.average_rate, block.delivered, snr, block.backlog_mbit])
+    weigh_ues(rules, block.index, len(block.channel), ues, block.waited, weight)
     return with_weight(block, weight)
 
 

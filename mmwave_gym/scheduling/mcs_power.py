@@ -12,6 +12,8 @@ Raising one d by δ is a rank-one change. With k = δ / (1 - δ·S[u, u]), it co
 no finite power is enough once the denominator reaches zero.
 """
 
+import math
+
 from mmwave_gym.compiled.jit import Floats, inner
 from mmwave_gym.compiled.lanes import Lanes, any_lane, load, look_up, minimum, splat, store, where
 from mmwave_gym.radio.mcs import McsTable
@@ -21,6 +23,8 @@ from mmwave_gym.scheduling.workspace import Streams
 MARGIN = 1 + 1e-9
 """Targets lie this factor above the thresholds, so that rounding never loses a level."""
 
+_BISECTION = (4.0, 2.0, 1.41, 1.19, 1.0)  # the factors by which the next price differs
+
 # Rows of streams.spare. _RISE and _PRIZE are the δ and the weighted rate of a stream's next step.
 _LEVEL, _RISE, _PRIZE, _DEMAND, _NOISE, _COST, _COLUMN, _ROW, _ECHO = range(9)
 
@@ -28,17 +32,28 @@ _LEVEL, _RISE, _PRIZE, _DEMAND, _NOISE, _COST, _COLUMN, _ROW, _ECHO = range(9)
 @inner
 def raise_levels(table: McsTable, zero_forcing: bool, n: int, streams: Streams) -> None:
     """Raise one stream by one MCS at a time, the most value per power first, while any fits."""
-    work, top = streams.spare, len(table.rates) - 1
+    work, top, left = streams.spare, len(table.rates) - 1, splat(1.0)
+    start = _price_that_fits(table, n, streams) if zero_forcing else splat(math.inf)
     for u in range(n):
-        store(work, _LEVEL, u, splat(0.0))
-        store(work, _RISE, u, MARGIN * table.thresholds[0] / load(streams.gain, u))
-        store(work, _PRIZE, u, table.rates[0] * load(streams.weight, u))
-        store(work, _DEMAND, u, splat(0.0))
+        gain, weight = load(streams.gain, u), load(streams.weight, u)
+        level, sinr, rate, least = splat(0.0), splat(0.0), splat(0.0), start / (weight * gain)
+        for step in range(len(table.rates) if zero_forcing else 0):
+            taken = least < table.slopes[step]
+            level = where(taken, min(step + 1, top), level)
+            sinr, rate = (
+                where(taken, table.thresholds[step], sinr),
+                where(taken, table.rates[step], rate),
+            )
+        demand = where(sinr > 0.0, MARGIN * sinr / gain, 0.0)
+        left -= demand
+        store(work, _LEVEL, u, level)
+        store(work, _RISE, u, MARGIN * (look_up(table.thresholds, level) - sinr) / gain)
+        store(work, _PRIZE, u, (look_up(table.rates, level) - rate) * weight)
+        store(work, _DEMAND, u, demand)
         store(work, _NOISE, u, splat(1.0))
         store(work, _COST, u, splat(1.0))
         for v in range(n):
             store(work, _ECHO + u, v, splat(0.0) if zero_forcing else load(streams.cross, u, v))
-    left = splat(1.0)
     while True:
         # The best step, compared as prize / price without dividing.
         chosen, prize, price = splat(-1.0), splat(0.0), splat(1.0)
@@ -70,6 +85,29 @@ def raise_levels(table: McsTable, zero_forcing: bool, n: int, streams: Streams) 
         store(streams.power, u, load(work, _DEMAND, u) * load(work, _NOISE, u))
     # What is left over is shared out too, which can only raise each SINR.
     scale_to_budget(n, splat(1.0), streams.power)
+
+
+@inner
+def _price_that_fits(table: McsTable, n: int, streams: Streams) -> Lanes:
+    """Return a low price of power at which all the steps that are worth more fit the budget.
+
+    With no interference, the search would take just those steps first, so it can start after them.
+    """
+    middle, weights = len(table.rates) // 2, splat(0.0)
+    for u in range(n):
+        weights += load(streams.weight, u)
+    price, best = weights * (table.slopes[middle] * table.thresholds[middle] / 4), splat(math.inf)
+    for factor in _BISECTION:
+        needed = splat(0.0)
+        for u in range(n):
+            gain, sinr = load(streams.gain, u), splat(0.0)
+            least = price / (load(streams.weight, u) * gain)
+            for step in range(len(table.rates)):
+                sinr = where(least < table.slopes[step], table.thresholds[step], sinr)
+            needed += where(sinr > 0.0, sinr / gain, 0.0)
+        fits = needed < 1 - 1e-6
+        best, price = where(fits, price, best), price * where(fits, 1 / factor, factor)
+    return best
 
 
 @inner

@@ -5,9 +5,11 @@ The precoder A, with columns of unit radiated power, stands in the right half of
 
 from typing import NamedTuple
 
+from mmwave_gym.compiled.elementary import exp
 from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner
 from mmwave_gym.compiled.lanes import (
     LANES,
+    Lanes,
     abs2,
     load,
     load_complex,
@@ -34,16 +36,24 @@ class Choices(NamedTuple):
     precoding: Complexes  # [RBLs, L, L]: its own, with each column's largest weight at 1 or 0
     rate: Floats  # [RBLs, L]: those of its own MCS
     used: Complexes  # [RBLs, L, L]: room for the precoder that is used
+    error: Floats  # [links, beams]: of its block's belief, if the cell's MCS is to allow for that
 
 
 @inner
 def send(
-    rules: Rules, block: Block, truth: Floats, plan: Plan, own: Choices | None, streams: Streams
+    rules: Rules,
+    block: Block,
+    truth: Floats,
+    error: Floats,
+    plan: Plan,
+    own: Choices | None,
+    streams: Streams,
 ) -> None:
     """Write each stream's rate and whether it fails. An empty `truth` says that the belief is.
 
     `own` is None for a plan of the inner layers, whose rates are known already. An agent's kernel
-    then need not compile what only schedulers use.
+    then need not compile what only schedulers use. Unless `error` [links, beams] is empty, each MCS
+    is picked again to allow for it.
     """
     for group in range(len(block.channel)):
         recall_group(plan, group, streams)
@@ -56,6 +66,10 @@ def send(
         else:
             can_fail |= len(own.rate) > 0
             follow_choices(rules, block, group, plan, own, streams)
+        if len(error):
+            pick_careful_rates(rules, block, error, group, plan.beams, streams)
+            record_group(streams, group * LANES, len(plan.beams), plan)
+            can_fail = True
         if can_fail:
             channel = truth if len(truth) else block.channel
             mark_failures(rules.table, block, channel, group, plan, streams)
@@ -119,21 +133,62 @@ def rates_through(
     table: McsTable, block: Block, channel: Floats, group: int, beams: Ints, streams: Streams
 ) -> None:
     """Write the highest rate that each stream's SINR reaches, with T = channel·A."""
-    n, matrix = len(beams), streams.matrix
     seen = Block(channel, block.gram, block.beam_of, block.ue_of, block.weight, block.backlog)
-    gather_channel(seen, group, beams, streams.link, streams.weight, matrix, -1.0)
-    for u in range(n):
-        signal, noise = splat(0.0), splat(1.0)
-        for other in range(n):
-            through = splat(0j)
-            for i in range(n):
-                weight = load_complex(matrix, i, n + other)
-                through = multiply_add(load_complex(matrix, u, i), weight, through)
-            if other == u:
-                signal = abs2(through) * load(streams.power, other)
-            else:
-                noise += abs2(through) * load(streams.power, other)
+    gather_channel(seen, group, beams, streams.link, streams.weight, streams.matrix, -1.0)
+    for u in range(len(beams)):
+        signal, noise = _received(len(beams), u, streams)
         store(streams.rate, u, mcs_rate(table, signal / noise))
+
+
+@inner
+def pick_careful_rates(
+    rules: Rules, block: Block, error: Floats, group: int, beams: Ints, streams: Streams
+) -> None:
+    """Write each stream's rate at its expected SINR, less a back-off for how much that can vary.
+
+    The belief's error adds an unknown part to the stream's own signal, and to the interference.
+    """
+    n, matrix, unknown = len(beams), streams.matrix, streams.spare[0]
+    gather_channel(block, group, beams, streams.link, streams.weight, matrix, -1.0)
+    for u in range(n):
+        stray, leak = splat(0.0), splat(0.0)
+        for i in range(n):
+            for place in range(LANES):
+                link = int(streams.link[u, place])
+                unknown[i, place] = error[link, beams[i]] if link >= 0 else 0.0
+        for other in range(n):
+            through = splat(0.0)
+            for i in range(n):
+                through += load(unknown, i) * abs2(load_complex(matrix, i, n + other))
+            if other == u:
+                stray = through * load(streams.power, other)
+            else:
+                leak += through * load(streams.power, other)
+        known, noise = _received(n, u, streams)
+        signal, noise = known + rules.tune[1] * stray + 1e-100, noise + rules.tune[4] * leak
+        # The squared coefficients of variation of the signal and of what disturbs it.
+        spread = (
+            stray * (2.0 * known + stray) / ((known + stray + 1e-100) * (known + stray + 1e-100))
+        )
+        spread += rules.tune[2] * (leak / noise) * (leak / noise)
+        sinr = signal / noise * exp(-rules.tune[3] * sqrt(spread))
+        store(streams.rate, u, mcs_rate(rules.table, sinr))
+
+
+@inner
+def _received(n: int, u: int, streams: Streams) -> tuple[Lanes, Lanes]:
+    """Return a stream's signal, and its noise and interference, once H stands beside A."""
+    signal, noise = splat(0.0), splat(1.0)
+    for other in range(n):
+        through = splat(0j)
+        for i in range(n):
+            weight = load_complex(streams.matrix, i, n + other)
+            through = multiply_add(load_complex(streams.matrix, u, i), weight, through)
+        if other == u:
+            signal = abs2(through) * load(streams.power, other)
+        else:
+            noise += abs2(through) * load(streams.power, other)
+    return signal, noise
 
 
 @inner

@@ -3,12 +3,16 @@
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
+from mmwave_gym.compiled.jit import Floats
 from mmwave_gym.config import POWER_RULES, PRIORITIES, Config
 from mmwave_gym.radio.mcs import Curve, McsTable
 
 EQUAL, WATER_FILLING, INTERFERENCE_AWARE, CONVEX, MCS = range(len(POWER_RULES))
 UNWEIGHTED = len(POWER_RULES)  # water-filling as if all weights were equal, for one baseline
 GIVEN = UNWEIGHTED + 1  # an agent's own shares
+TUNE = np.array([0.15, 1.0, 1.0, 1.0, 1.0])
 
 
 class Rules(NamedTuple):
@@ -20,6 +24,9 @@ class Rules(NamedTuple):
     priority: int  # a place in PRIORITIES
     table: McsTable
     curve: Curve
+    n_chains: int
+    n_blocks: int
+    tune: Floats
 
 
 @lru_cache(maxsize=64)
@@ -31,4 +38,14 @@ def rules_of(config: Config) -> Rules:
         power = WATER_FILLING
     greedy = config.user_selection == "greedy"
     priority = PRIORITIES.index(config.priority)
-    return Rules(zero_forcing, greedy, power, priority, McsTable.of(config), Curve.of(config))
+    return Rules(
+        zero_forcing,
+        greedy,
+        power,
+        priority,
+        McsTable.of(config),
+        Curve.of(config),
+        config.n_rf_chains,
+        config.n_blocks,
+        TUNE,
+    )

@@ -1,7 +1,8 @@
 """User selection: which link each chosen beam serves in each RBL."""
 
 from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner
-from mmwave_gym.compiled.lanes import Lanes, any_lane, load, splat, store, where
+from mmwave_gym.compiled.lanes import Lanes, abs2, any_lane, load, load_complex, splat, store, where
+from mmwave_gym.radio.mcs import mcs_rate
 from mmwave_gym.scheduling.backlog import has_data
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.power import allocate_power, expect_interference, take_shares
@@ -54,34 +55,68 @@ def select_links(
     that is best on two beams the better of them. Greedily, a link is worth what it adds to the
     RBL's weighted rate under the configured power rule.
     """
-    for stream in range(len(beams)):
-        store(streams.link, stream, splat(-1.0))
+    for u in range(len(beams)):
+        store(streams.link, u, splat(-1.0))
     for place in range(len(candidates)):
         store(streams.eligible, candidates[place, 0], splat(1.0))
     value = splat(0.0)
-    for _ in range(len(beams)):
+    for turn in range(len(beams)):
         best = value if rules.greedy else splat(0.0)
         best_link, best_stream, best_ue = splat(-1.0), splat(-1.0), splat(-1.0)
         for place in range(len(candidates)):
-            link, stream = candidates[place, 0], candidates[place, 1]
-            eligible = load(streams.eligible, link) > 0.0
-            worth = load(trial.coefficient, group, link)
-            if rules.greedy and any_lane(eligible):
-                before = load(streams.link, stream)
-                store(streams.link, stream, where(eligible, link, before))
+            if rules.greedy and turn:
+                # Each RBL tries its own next candidate, so that no lane idles while others work.
+                link, stream, ue = _next_candidate(block, candidates, turn, streams.eligible)
+                if not any_lane(link >= 0.0):
+                    break
+                _put(len(beams), stream, link, streams.link)
                 worth = serve_links(rules, block, trial, group, beams, streams)
-                store(streams.link, stream, before)
+                _put(len(beams), stream, splat(-1.0), streams.link)
+                eligible = link >= 0.0
+            else:
+                own, slot = candidates[place, 0], beams[candidates[place, 1]]
+                link, stream, ue = splat(own), splat(candidates[place, 1]), splat(block.ue_of[own])
+                eligible, worth = (
+                    load(streams.eligible, own) > 0.0,
+                    load(trial.coefficient, group, own),
+                )
+                if rules.greedy:  # A link alone gets all the power, under any rule.
+                    radiated = block.gram[slot, slot].real if rules.zero_forcing else 1.0
+                    snr = abs2(load_complex(block.channel, group, own, slot)) * (1 / radiated)
+                    worth = mcs_rate(rules.table, snr) * block.weight[own]
             better = eligible & (worth > best)
             best, best_link = where(better, worth, best), where(better, link, best_link)
-            best_stream = where(better, stream, best_stream)
-            best_ue = where(better, block.ue_of[link], best_ue)
+            best_stream, best_ue = where(better, stream, best_stream), where(better, ue, best_ue)
         if not any_lane(best_link >= 0.0):
             break
         value = best
-        for stream in range(len(beams)):
-            before = load(streams.link, stream)
-            store(streams.link, stream, where(best_stream == stream, best_link, before))
+        _put(len(beams), best_stream, best_link, streams.link)
         for place in range(len(candidates)):
-            link, stream = candidates[place, 0], candidates[place, 1]
-            closed = (best_stream == stream) | (best_ue == block.ue_of[link]) | (best_link < 0.0)
-            store(streams.eligible, link, where(closed, 0.0, load(streams.eligible, link)))
+            own = candidates[place, 0]
+            closed = (
+                (best_stream == candidates[place, 1])
+                | (best_ue == block.ue_of[own])
+                | (best_link < 0.0)
+            )
+            store(streams.eligible, own, where(closed, 0.0, load(streams.eligible, own)))
+
+
+@inner
+def _next_candidate(
+    block: Block, candidates: Ints, turn: int, eligible: Floats
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Return each lane's first link that it has not tried in this turn, its stream and its UE."""
+    link, stream, ue = splat(-1.0), splat(-1.0), splat(-1.0)
+    for place in range(len(candidates)):
+        own = candidates[place, 0]
+        taken = (load(eligible, own) == turn) & (link < 0.0)
+        link, stream = where(taken, own, link), where(taken, candidates[place, 1], stream)
+        ue = where(taken, block.ue_of[own], ue)
+        store(eligible, own, where(taken, turn + 1, load(eligible, own)))
+    return link, stream, ue
+
+
+@inner
+def _put(n: int, stream: Lanes, link: Lanes, links: Floats) -> None:
+    for u in range(n):
+        store(links, u, where(stream == u, link, load(links, u)))

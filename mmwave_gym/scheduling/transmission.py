@@ -28,7 +28,9 @@ _FAULTS = (
     "power must sum to at most 1 in each RBL, but sums to {total} in RBL {rbl}.",
 )
 _BEAMS, _NO_SUCH_LINK, _WRONG_BEAM, _UE_TWICE, _POWER, _BUDGET = range(len(_FAULTS))
-_NO_CHOICES = Choices(np.zeros((0, 0, 0), complex), np.zeros((0, 0)), np.zeros((0, 0, 0), complex))
+_NO_CHOICES = Choices(
+    np.zeros((0, 0, 0), complex), np.zeros((0, 0)), np.zeros((0, 0, 0), complex), np.zeros((0, 0))
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,7 @@ def _deliver(
     throughput: Floats,
     arrived: Floats,
 ) -> None:
-    send(rules, block, truth, plan, own, streams)
+    send(rules, block, truth, own.error, plan, own, streams)
     carry(block, plan, streams.left, throughput, arrived)
 
 
@@ -141,6 +143,8 @@ def check_allocation(
         mcs = checks.array("mcs", allocation.mcs, np.int64, RBLs=n_rbls, L=len(beams))
         checks.within("mcs", mcs, 0, len(rates) - 1)
         own = own._replace(rate=rates[mcs * (links >= 0)])
+    elif config.link_adaptation == "error-aware" and block.error.any():
+        own = own._replace(error=block.error.copy())
     return Plan(beams, links, power, np.empty_like(power), np.zeros(power.shape, bool)), own
 
 

@@ -53,7 +53,7 @@ class Streams(NamedTuple):
     cross: Floats  # [streams, streams, LANES]: from stream n to link u; unused with ZF
     matrix: Floats  # [streams, 2·streams, 2, LANES]: H, and beside it room for its inverse
     spare: Floats  # [8 + streams, streams, LANES]: for the power rules to work in
-    eligible: Floats  # [links, LANES]: 1 while user selection may still add the link
+    eligible: Floats  # [links, LANES]: the turn in which to try the link next, or 0 once it is out
     candidates: Ints  # [links, 2]: the links on the chosen beams, each with its stream
     left: Floats  # [UEs]: the rate that would carry what earlier RBLs leave of each backlog
 

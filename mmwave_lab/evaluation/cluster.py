@@ -21,7 +21,7 @@ def ray_backend(address: str) -> Iterator[tuple[Any, type[Exception]]]:
         from ray.util.joblib.ray_backend import RayBackend
         from ray.util.multiprocessing import Pool
     except ImportError:
-        raise MissingExtraError.of("ray", "A Ray address") from None
+        raise MissingExtraError.of("ray", "A Ray address needs Ray") from None
 
     class StreamingBackend(RayBackend):  # type: ignore[misc]
         # Answers arrive one by one in any case. Passing them on at once lets the caller keep them.

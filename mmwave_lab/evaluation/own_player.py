@@ -73,17 +73,23 @@ class OwnPlayer(Player):
 
     def play(self, world: World, seeds: Sequence[int]) -> list[Played] | Declined:
         """Play drops. A worker declines unless the policy does there what it did in the caller."""
-        player = self._in_worker(world) if isinstance(self._given, Template) else self
+        is_worker = self._template is None
+        player = self._in_worker(world) if is_worker else self
         if isinstance(player, Declined):
             return player
         self._played_here = True
         with player._opened(world):
-            return [player._play(Episode(world, seed)) for seed in seeds]
+            played = [player._play(Episode(world, seed)) for seed in seeds]
+            if is_worker and not player._begins_as_tried(world):
+                return Declined(self._label, "it acts differently there")
+        return played
 
     def finish(self, world: World, played: dict[int, Played], keep_notes: bool) -> None:
         """Check that no drop has affected another, and let a policy have its notes."""
         with self._opened(world) as entry:
-            if self._trial is None or (isinstance(entry.policy, StockModel) and not entry.wrap):
+            if not (self._trial and self._played_here) or (
+                isinstance(entry.policy, StockModel) and not entry.wrap
+            ):
                 return
 
             def repeats(seed: int, entry: Any = None) -> bool:
@@ -91,12 +97,12 @@ class OwnPlayer(Player):
                 return np.array_equal(again.throughput, played[seed].throughput)
 
             # Memory that outlives a copy shows here, if it has come to matter in any drop.
-            if not repeats(min(played) if self._played_here else max(played)):
+            if not repeats(min(played)):
                 self._complain()
             # Notes such as a log were taken by copies. So the original plays too, once a copy that
             # plays all drops has shown that they change no score.
             is_held = not (isinstance(source := self._given.policy, Source) and source.path)
-            keep_notes &= self._played_here and is_held and self._template.copy() is not entry
+            keep_notes &= is_held and self._template.copy() is not entry
             if keep_notes and self._takes_notes(world, entry, min(played)):
                 one = self._template.copy()
                 if all(repeats(seed, one) for seed in played):
@@ -172,6 +178,9 @@ class OwnPlayer(Player):
         actions = [each for each in episode.actions if isinstance(each, np.ndarray | np.generic)]
         return np.concatenate([played.throughput, *map(np.ravel, actions)])
 
+    def _begins_as_tried(self, world: World) -> bool:
+        return not self._trial or np.allclose(self._try(world, self._trial[0]), self._trial[1])
+
     def _complain(self) -> None:
         if stuck := [x for x in self._template.shared if hasattr(type(x), "gi_frame")]:
             raise InputError(
@@ -213,10 +222,7 @@ class OwnPlayer(Player):
             try:
                 self._given = self._given.copy()
                 with self._opened(world):
-                    if self._trial and not np.allclose(
-                        self._try(world, self._trial[0]), self._trial[1]
-                    ):
-                        raise ValueError("it acts differently there")
+                    self._play(Episode(world, 0, 1))
                 _kept[self._token] = self
             except Exception as error:
                 _kept[self._token] = Declined(self._label, str(error).partition("\n")[0])

@@ -256,7 +256,7 @@ def load_model(path: Path) -> Any:
         import stable_baselines3
         from stable_baselines3.common.save_util import json_to_data
     except ImportError:
-        raise MissingExtraError.of("train", str(path)) from None
+        raise MissingExtraError.of("train", f"{path} needs Stable-Baselines3") from None
     algorithms = [
         *(getattr(stable_baselines3, name) for name in ("PPO", "DQN", "SAC", "TD3")),
         *(getattr(sb3_contrib, name) for name in sb3_contrib.__all__),
