@@ -10,6 +10,8 @@ from mmwave_gym.controls import ActionLayout
 from mmwave_gym.envs.observation import Observation, split_observation
 
 _RBL_WIDTH = 8  # There are hundreds of pairs of an RBL and a link, so each gets few features.
+# Of the start `sticky`: the factor on a beam that is on, and the age that doubles another's worth.
+_LOYALTY, _PATIENCE = 5.0, 25.0
 
 
 class ControlNetwork(nn.Module):
@@ -27,6 +29,7 @@ class ControlNetwork(nn.Module):
             (config.n_rbls, config.n_ues, config.beam_pairs),
             settings.width,
         )
+        self._start = settings.start
         self.has_links = observation != "slots"
         kind = LinkEncoder if self.has_links else SlotEncoder
         self.encoder = kind(width, settings.layers, wide)
@@ -48,6 +51,12 @@ class ControlNetwork(nn.Module):
             links = links.expand(-1, n_ues * beam_pairs, -1)
         logits, values = self.slot_head(slots).unbind(-1)
         parts = {"beams": 4 * logits + 3 * (seen.relative_coefficient + 0.02).log()}
+        if self._start == "sticky":
+            age = (2 * seen.report_age).expm1()
+            parts["beams"] = (
+                parts["beams"]
+                + 3 * torch.where(seen.chosen_last > 0, _LOYALTY, 1 + (age / _PATIENCE) ** 2).log()
+            )
         by_ue = self.ue_head(links).unflatten(1, (n_ues, beam_pairs)).mean(2)
         parts["weights"], parts["margins"] = (by_ue / 2).unbind(-1)
         if {"users", "power"} & self.layout.shapes.keys():

@@ -28,6 +28,9 @@ class Settings:
     """Features for each beam slot in the graph network."""
     layers: int = integer(2, 0, 16)
     """Rounds of message passing in the graph network."""
+    start: str = choice("heuristic", "sticky")
+    """The rule whose beams PPO's graph network corrects, with other controls or observations than
+    the default: heuristic, or sticky, which favours the beams that are on."""
     objective: str = choice("gm", "env")
     """What training rewards: gm (the rise of the drop's GM so far) or env (the env's reward).
     With traffic or a reward of your own it is always env."""

@@ -4,14 +4,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from baselines.beam_choosers import rank_beams, serve_best_set
 from baselines.greedy import Greedy
 from baselines.prediction import Predictor
 from baselines.robust_link import best_mcs, radiated, robust_precoder
+from baselines.sticky import keep_apart
 from mmwave_gym.compiled.jit import Complexes, Floats
-from mmwave_gym.scheduling.block import Allocation, MegaBlock, with_channel
+from mmwave_gym.scheduling.block import Allocation, MegaBlock, packed, with_channel, with_priority
+from mmwave_gym.scheduling.workspace import workspace
 
 # Chosen on validation drops.
 _CAUTION = 0.5  # the share of the error's expected interference that user selection allows for
+_LOYALTY = 7.0  # the factor on a beam whose report is as fresh as any can be
+_PATIENCE = 25.0  # the age in mega blocks at which a stale beam's worth has doubled
+_SHYNESS = 0.3  # how much leakage that cannot be predicted counts against a further beam
 
 
 class Predictive(Greedy):
@@ -38,7 +44,7 @@ class Predictive(Greedy):
         if self._predictor is None or not self._predictor.follows(block):
             self._predictor = Predictor(block, self.config.report_noise)
         guess, error = self._predictor.predict(block)
-        plan = self.schedule_by_weight(with_channel(block, self._as_belief(block, guess, error)))
+        plan = self._select(with_channel(block, self._as_belief(block, guess, error)), error)
 
         served = (plan.links >= 0) & (plan.power > 0)
         entries = plan.links[..., None], plan.beams
@@ -51,6 +57,10 @@ class Predictive(Greedy):
         mcs = best_mcs(h, error, columns, table, block.index)
         return Allocation(plan.beams, links, power, columns, mcs)
 
+    def _select(self, block: MegaBlock, error: Floats) -> Allocation:
+        """Return the beams, links and first powers, for a block with the predicted belief."""
+        return self.schedule_by_weight(block)
+
     def _as_belief(self, block: MegaBlock, guess: Complexes, error: Floats) -> Complexes:
         """Return a channel on which the inner layers select as if they knew of the error."""
         n_beams = error.shape[1]
@@ -61,3 +71,39 @@ class Predictive(Greedy):
         hoped = np.sqrt(np.abs(guess) ** 2 + hope) * np.exp(1j * np.angle(guess))
         belief: Complexes = np.where(own, hoped, guess) / np.sqrt(1 + _CAUTION * leaking)
         return belief
+
+
+class PredictiveTuned(Predictive):
+    """`predictive`, with other weights, beams and links.
+
+    1. With full buffers, its priority is `forecast`.
+    2. Beams are chosen much as `sticky` chooses them. Only leakage that the prediction misses keeps
+       two apart, since the precoder cancels the rest.
+    3. Each beam serves its link of highest coefficient. Greedy selection overtrusts a belief.
+    """
+
+    own_layers: ClassVar = {"user_selection": "coefficient", "power": "water-filling"}
+
+    @property
+    def method(self) -> dict[str, Any]:
+        """Its user selection, and with full buffers its priority."""
+        own = {} if self.config.has_traffic else {"priority": "forecast"}
+        return {"user_selection": "coefficient"} | own
+
+    def weighed(self, block: MegaBlock) -> MegaBlock:
+        """Return the block with the weights to follow."""
+        return with_priority(block, self._rules, insist=not self.config.has_traffic)
+
+    def _select(self, block: MegaBlock, error: Floats) -> Allocation:
+        view, work = packed(block), workspace(block, self.config.n_rf_chains)
+        rank_beams(self._rules.table, view, work.trial, work.plan.beams)
+        fresh = block.report_age <= self.config.report_delay
+        worth = work.trial.beam_total * np.where(
+            fresh, _LOYALTY, 1 + (block.report_age / _PATIENCE) ** 2
+        )
+        on_beam = block.beam_of[:, None] == np.arange(len(worth))
+        leader = np.where(on_beam, work.trial.link_total[:, None], -1).argmax(axis=0)
+        own = block.mean_gain[leader, block.beam_of[leader]]
+        beams = keep_apart(worth, error[leader], own, _SHYNESS, len(work.plan.beams))
+        serve_best_set(self._rules, view, beams[None], work)
+        return work.plan.allocation()

@@ -36,12 +36,7 @@ class Sticky(Heuristic):
         worth = np.where(fresh, _LOYALTY * trial.beam_total, stale)
 
         leader = promise.argmax(axis=0)
-        leakage = np.log1p(block.mean_gain[leader] / (1 + own[leader, None] / _FLOOR))
-        chosen, clash = [], np.zeros(len(worth))
-        for _ in top:
-            chosen.append(best := (worth / (1 + _SHYNESS * clash)).argmax())
-            worth[best], clash = -1.0, clash + leakage[best] + leakage[:, best]
-        return np.sort(chosen)[None]
+        return keep_apart(worth, block.mean_gain[leader], own[leader], _SHYNESS, len(top))[None]
 
     def _long_term_worth(self, block: MegaBlock, own: Floats, n_streams: int) -> Floats:
         """Return [links]: weight times Shannon's rate at the mean SNR, with an equal share."""
@@ -52,3 +47,16 @@ class Sticky(Heuristic):
             block.weight[ue] * efficiency * len(block.channel) * config.rbl_bandwidth_mhz
         )
         return worth
+
+
+def keep_apart(worth: Floats, gain: Floats, own: Floats, shyness: float, n_streams: int) -> Ints:
+    """Take beams one by one, by their `worth` less their leakage to and from those already taken.
+
+    `gain` [beams, beams] is what reaches each beam's link from the others, and `own` its signal.
+    """
+    leakage = np.log1p(gain / (1 + own[:, None] / _FLOOR))
+    chosen, worth, clash = [], worth.copy(), np.zeros(len(worth))
+    for _ in range(n_streams):
+        chosen.append(best := (worth / (1 + shyness * clash)).argmax())
+        worth[best], clash = -1.0, clash + leakage[best] + leakage[:, best]
+    return np.sort(chosen)

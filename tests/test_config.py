@@ -122,6 +122,7 @@ def test_what_is_derived_from_the_fields():
     assert set(METHOD_FIELDS) == {
         *("user_selection", "power", "priority", "reward", "window"),
         *("margin_db", "margin_step_db", "target_error_rate"),
+        *("prediction_order", "link_adaptation"),
     }
     first = json.loads((PAGE.parents[1] / "tests/data/result-v1.json").read_text())["config"]
     assert {name for name, about in ABOUT.items() if about.since == 1} == set(first)

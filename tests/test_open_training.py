@@ -116,6 +116,20 @@ def test_untrained_it_plays_as_the_heuristic(task):
     assert np.array_equal(ours.throughput, heuristic.throughput)
 
 
+def test_started_from_sticky_it_keeps_a_beam_until_another_is_worth_five_times_as_much():
+    agent = agents.Agent(
+        agents.PPOSettings(start="sticky"), CELL, None, Design(observation="links")
+    )
+    env = gym.make("mmwave_gym:MmWave-v0", config=CELL, observation="links").unwrapped
+    observation, _ = env.reset(seed=0)
+    for _ in range(CELL.n_blocks):
+        view = env.view()
+        worth = (view.coefficient / view.coefficient.max() + 0.02) * view.in_use
+        worth *= np.where(view.chosen, 5, 1 + (view.report_age / 25) ** 2)
+        observation, *_, info = env.step(agent(observation))
+        assert set(np.flatnonzero(info["beams"])) == set(np.argsort(-worth[0])[:2])
+
+
 @pytest.mark.parametrize("policy", ["graph", "mlp"])
 def test_the_probability_of_an_action_is_that_with_which_it_is_drawn(policy):
     """Then E[p'(a) / p(a)] is 1 for another policy p', and would not be with a wrong density."""
@@ -235,7 +249,8 @@ def test_a_script_that_is_run_for_its_function_trains_nothing_and_a_setting_is_m
     script = (
         "import agents, mmwave_gym\nGAIN = 1\ndef seen(view): return GAIN * view.weight\n"
         f"small = agents.PPOSettings(rollout_steps=8, **{SMALL})\n"
-        "{}: GAIN = 2; agents.train(small, 'run', config={{'n_blocks': 4}}, observation=seen, overwrite=True)"
+        "{}: GAIN = 2; agents.train(small, 'run', config={{'n_blocks': 4}}, observation=seen, "
+        "overwrite=True)"
     )
     head, _, tail = script.rpartition("\n")
     Path("script.py").write_text(f"{head}\n{tail.format('if True')}")

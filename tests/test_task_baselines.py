@@ -1,5 +1,7 @@
 """The baselines beyond the ideal cell."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ import baselines
 from baselines.prediction import Predictor
 from mmwave_gym import TASKS, Config, transmit
 from mmwave_gym.cell.cells import Cell
+from mmwave_lab import evaluate
 
 
 def blocks_and_allocations(name, config, seed=0, cell=None):
@@ -58,6 +61,7 @@ def test_no_stream_goes_to_a_ue_with_nothing_left(name, beam_pairs):
         ("bound", {"report_noise": 0.1}, "must be 0 for bound with ZF"),
         ("offline-upper", {"margin_db": 1}, "margin_db must be 0.0 for the paper's relaxations"),
         ("offline-no-conb", {"report_delay": 1}, "report_delay must be 0 for the paper's"),
+        ("frame-search", {}, "traffic must be 'xr' or 'ftp' for a scheduler that knows deadlines"),
         ("m-lwdf", {}, "traffic must be 'xr' or 'ftp' for m-lwdf"),
     ],
 )
@@ -108,7 +112,7 @@ def test_the_predictor_learns_what_can_be_learnt_and_knows_its_error(fields, lea
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", ["sticky", "predictive"])
+@pytest.mark.parametrize("name", ["sticky", "predictive", "predictive-tuned", "greedy-forecast"])
 @pytest.mark.parametrize(
     "fields",
     [
@@ -121,3 +125,31 @@ def test_the_predictor_learns_what_can_be_learnt_and_knows_its_error(fields, lea
 )
 def test_our_rules_make_legal_allocations_on_any_cell(name, fields):
     assert np.isfinite(delivered(name, Config(n_blocks=12, **fields))).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["frame-aware", "frame-search"])
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"n_ues": 1, "n_rbls": 1, "deadline_ms": 5, "load_mbps": 1},
+        {"beam_pairs": 2, "precoder": "none", "report_delay": 2, "n_rf_chains": 12},
+        {"traffic": "ftp", "file_mbit": 0.1, "deadline_ms": 40},
+    ],
+    ids=str,
+)
+def test_the_deadline_rules_deliver_on_any_cell_with_traffic(name, fields):
+    assert delivered(name, Config(**{"n_blocks": 12, "traffic": "xr"} | fields)).sum() > 0
+
+
+@pytest.mark.parametrize(
+    ("task", "ladder", "step"),
+    [
+        ("xr", ["greedy", "frame-aware", "frame-search"], 1.01),
+        ("walking", ["predictive", "predictive-tuned"], 1.005),
+        ("paper", ["greedy", "greedy-forecast"], 1.002),
+    ],
+)
+def test_each_stronger_rule_beats_the_last(task, ladder, step):
+    scores = [each.score for each in evaluate(ladder, drops=4, task=task).policies.values()]
+    assert all(better > step * worse for worse, better in itertools.pairwise(scores))

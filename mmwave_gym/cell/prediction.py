@@ -2,20 +2,25 @@
 
 An entry is a sum of paths that each turn at a steady rate, the same in every RBL. So one linear
 model serves all its RBLs, and each report brings as many samples to fit it by least squares. It is
-told nothing of the fading. An entry that it cannot predict keeps its report.
+told nothing of the fading. Where a beam has too few fresh reports, its own links keep their latest,
+and it is taken to reach no others.
 
 The ideal cell has None in place of the `Predictor`. Other cells that do not use it have it empty.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner, zeros
+from mmwave_gym.compiled.jit import Floats, Ints, inner, zeros
 from mmwave_gym.compiled.lanes import (
     LANES,
+    Lanes,
+    abs2,
     conj,
+    lane,
     lane_sum,
     load_complex,
     multiply_add,
@@ -27,10 +32,10 @@ from mmwave_gym.compiled.lanes import (
 from mmwave_gym.config import Config
 
 # Chosen on validation drops.
-DOUBT = 0.2  # samples' worth of belief that reports are unrelated
-STALE = 1.0  # the error of an old report that is not predicted, over the entry's long-term gain
-USELESS = 0.8  # a prediction that misses this share of the gain gives way to the report
+DOUBT = 0.07  # samples' worth of belief that reports are unrelated
+USELESS = 0.9  # a link's own beam keeps its report, if a prediction would miss this much of it
 HORIZON = 8  # the longest delay that is bridged
+_RIDGE, _ONE_STEP, _WEIGHTS = range(3)  # the rows of `work` below the normal equations
 
 
 class Predictor(NamedTuple):
@@ -41,16 +46,16 @@ class Predictor(NamedTuple):
     n_rbls: int
     noise: float
     careful: bool  # whether the MCS allows for the error
-    tune: Floats
     learnt: Ints  # [slots]: 1 + the mega block of the latest report that was taken in
     run: Ints  # [slots]: how many of the latest reports came in a row
     windows: Ints  # [slots, order + 1]: how often a report had just so many before it in a row
     past: Floats  # [order + 1, RBL groups, links, slots, 2, LANES]: a ring of reports
-    lags: Complexes  # [slots, links, order + 1, order + 1]: each of those times the earlier ones
-    sums: Complexes  # [slots, links, order, order + 1, order + 1]: the products of those windows
+    # The fit takes eight links at a time, so these three have groups of links, and lanes last.
+    lags: Floats  # [slots, groups, order + 1, order + 1]: each of those times the earlier ones
+    sums: Floats  # [slots, groups, order, order + 1, order + 1]: the products of the windows
+    work: Floats  # [order + 4, order + 1]: the normal equations, and the rows that are named below
     guess: Floats  # [RBL groups, links, slots, 2, LANES]: of the present channel
     error: Floats  # [links, slots]: the variance of what that misses
-    work: Complexes  # [order + 3, order + 1]
 
     @classmethod
     def allocate(cls, config: Config, n_cells: int) -> "Predictor":
@@ -72,16 +77,15 @@ class Predictor(NamedTuple):
             n_rbls,
             config.report_noise,
             careful=config.link_adaptation == "error-aware",
-            tune=np.array([DOUBT, STALE, USELESS]),
             learnt=zeros(n_cells, n_slots, dtype=np.int64),
             run=zeros(n_cells, n_slots, dtype=np.int64),
             windows=zeros(n_cells, n_slots, size, dtype=np.int64),
             past=zeros(n_cells, size, *channel),
-            lags=zeros(n_cells, n_slots, n_links, size, size, dtype=complex),
-            sums=zeros(n_cells, n_slots, n_links, order, size, size, dtype=complex),
+            lags=zeros(n_cells, n_slots, n_groups(n_links), size, size, 2, LANES),
+            sums=zeros(n_cells, n_slots, n_groups(n_links), order, size, size, 2, LANES),
+            work=zeros(n_cells, order + 4, size, 2, LANES),
             guess=zeros(n_cells, *channel),
             error=zeros(n_cells, n_links, n_slots),
-            work=zeros(n_cells, order + 3, size, dtype=complex),
         )
 
     def lasting(self) -> list[NDArray[np.generic]]:
@@ -92,7 +96,7 @@ class Predictor(NamedTuple):
 
 @inner
 def follow_beam(
-    predictor: Predictor, cell: int, slot: int, taken: int, age: int, gain: Floats
+    predictor: Predictor, cell: int, slot: int, taken: int, age: int, gain: Floats, beam_of: Ints
 ) -> None:
     """Write one beam's guesses and errors, once its report of mega block `taken` is in the ring.
 
@@ -112,95 +116,110 @@ def follow_beam(
             if n_windows and length <= run:
                 order = length
                 break
-    for link in range(len(gain)):
+    past, work, size = predictor.past[cell], predictor.work[cell], predictor.order + 1
+    lags, sums, newest = predictor.lags[cell, slot], predictor.sums[cell, slot], taken % size
+    for group in range(len(lags)):
+        links = range(group * LANES, min((group + 1) * LANES, len(gain)))
         if is_new:
-            _learn(predictor, cell, link, slot, taken, min(run - 1, predictor.order))
-        missed = np.inf
+            length = min(run - 1, predictor.order)
+            for link in links:
+                _multiply(past, newest, length, link, slot, lags[group])
+            _add_window(lags[group], newest, length, sums[group])
+        missed = splat(math.inf)
         if order:
-            ridge = predictor.tune[0] * (gain[link] + predictor.noise) + 1e-30
-            missed = _fit(predictor, cell, link, slot, order, n_windows, ridge)
-        if missed < predictor.tune[2] * gain[link]:
-            _predict(predictor, cell, link, slot, taken, order)
-            predictor.error[cell, link, slot] = missed
-        else:
-            predictor.work[cell, -1, 0] = 1.0
-            _predict(predictor, cell, link, slot, taken, 1)
-            predictor.error[cell, link, slot] = predictor.noise + predictor.tune[1] * gain[link] * (
-                age > 0
-            )
+            for place in range(LANES):
+                own = gain[min(group * LANES + place, len(gain) - 1)]
+                work[size + _RIDGE, 0, 0, place] = DOUBT * (own + predictor.noise) + 1e-30
+            # A fit flatters itself on its own samples. This is Akaike's final prediction error.
+            samples = 2 * n_windows * predictor.n_rbls
+            factor = (samples + order) / max(samples - order, 1) / samples
+            missed = _fit(sums[group], order, predictor.delay, work) * factor - predictor.noise
+        for link in links:
+            place, error = link % LANES, max(lane(missed, link % LANES), 0.1 * predictor.noise)
+            n_read, weights = order, work[size + _WEIGHTS]
+            # A link whose own beam were guessed as nothing would never be served.
+            is_own = beam_of[link] == slot
+            if not order or (is_own and error > USELESS * gain[link]):
+                # To cancel another beam by an old report's phase does more harm than good.
+                is_kept = is_own or not age or not predictor.order
+                n_read, weights[0, 0, place], weights[0, 1, place] = 1, 1.0 * is_kept, 0.0
+                error = predictor.noise + gain[link] * (age > 0)
+            predictor.error[cell, link, slot] = error
+            _predict(past, newest, n_read, weights, link, slot, predictor.guess[cell])
 
 
 @inner
-def _learn(predictor: Predictor, cell: int, link: int, slot: int, taken: int, length: int) -> None:
-    """Add the products of a new report and the `length` before it to the sums of that length."""
-    past, lags = predictor.past[cell], predictor.lags[cell, slot, link]
-    now = before = taken % len(past)
+def _multiply(past: Floats, newest: int, length: int, link: int, slot: int, lags: Floats) -> None:
+    """Write the products of a new report with itself and the `length` before it, over all RBLs."""
+    before = newest
     for lag in range(length + 1):
         total = splat(0j)
         for group in range(past.shape[1]):
             earlier = conj(load_complex(past, before, group, link, slot))
-            total = multiply_add(earlier, load_complex(past, now, group, link, slot), total)
-        lags[now, lag] = complex(lane_sum(real_part(total)), lane_sum(real_part(total * -1j)))
+            total = multiply_add(earlier, load_complex(past, newest, group, link, slot), total)
+        lags[newest, lag, 0, link % LANES] = lane_sum(real_part(total))
+        lags[newest, lag, 1, link % LANES] = lane_sum(real_part(total * -1j))
         before = (before if before else len(past)) - 1
-    if length:
-        sums = predictor.sums[cell, slot, link, length - 1]
-        for i in range(length + 1):
-            for j in range(i, length + 1):
-                sums[i, j] += lags[now, j - i]
-            now = (now if now else len(past)) - 1
 
 
 @inner
-def _fit(
-    predictor: Predictor, cell: int, link: int, slot: int, order: int, n_windows: int, ridge: float
-) -> float:
-    """Leave the weights of the past reports in the last row of `work`, the oldest first.
+def _add_window(lags: Floats, newest: int, length: int, sums: Floats) -> None:
+    """Add the products among a new report and the `length` before it to the sums of that length."""
+    for i in range(length + 1 if length else 0):
+        for j in range(i, length + 1):
+            total = load_complex(sums, length - 1, i, j) + load_complex(lags, newest, j - i)
+            store(sums, length - 1, i, j, total)
+        newest = (newest if newest else len(lags)) - 1
 
-    Returns the variance by which they miss the true channel.
-    """
-    work, sums = predictor.work[cell], predictor.sums[cell, slot, link]
+
+@inner
+def _fit(sums: Floats, order: int, steps: int, work: Floats) -> Lanes:
+    """Write the weights of the past reports, the oldest first, and return the squared residual."""
+    size = work.shape[1]
+    one_step, weights = work[size + _ONE_STEP], work[size + _WEIGHTS]
     for m in range(order + 1):
         for n in range(m + 1):
-            total = complex(ridge if m == n else 0.0)
+            total = load_complex(work, size + _RIDGE, 0) * (1.0 if m == n else 0.0)
             # A steady signal has the same law backwards and conjugated: twice the samples.
             for length in range(order - 1, len(sums)):
-                total += sums[length, order - m, order - n] + sums[length, n, m]
-            work[m, n] = total
+                total += load_complex(sums, length, order - m, order - n)
+                total += load_complex(sums, length, n, m)
+            store(work, m, n, total)
     # Elimination on the normal equations, whose last pivot is the squared residual.
     for k in range(order):
-        inverse = 1 / work[k, k].real
+        inverse = 1.0 / real_part(load_complex(work, k, k))
         for i in range(k + 1, order + 1):
-            factor = work[i, k] * inverse
+            factor = load_complex(work, i, k) * inverse
             for j in range(k + 1, i + 1):
-                work[i, j] -= factor * work[j, k].conjugate()
-    one_step, weights = work[-2], work[-1]
+                rest = load_complex(work, i, j) - factor * conj(load_complex(work, j, k))
+                store(work, i, j, rest)
     for k in range(order - 1, -1, -1):
-        total = work[order, k]
+        total = load_complex(work, order, k)
         for j in range(k + 1, order):
-            total -= work[j, k] * one_step[j]
-        weights[k] = one_step[k] = total * (1 / work[k, k].real)
-    echoes = 1.0  # Each further step carries the earlier ones' surprises along.
-    for _ in range(1, predictor.delay):
-        newest = weights[order - 1]
-        echoes += newest.real**2 + newest.imag**2
+            total -= load_complex(work, j, k) * load_complex(one_step, j)
+        store(one_step, k, total * (1.0 / real_part(load_complex(work, k, k))))
+        store(weights, k, load_complex(one_step, k))
+    echoes = splat(1.0)  # Each further step carries the earlier ones' surprises along.
+    for _ in range(1, steps):
+        last = load_complex(weights, order - 1)
+        echoes += abs2(last)
         for k in range(order - 1, -1, -1):
-            weights[k] = newest * one_step[k] + (weights[k - 1] if k else 0j)
-    # A fit flatters itself on its own samples. This is Akaike's final prediction error.
-    samples = 2 * n_windows * predictor.n_rbls
-    surprise = work[order, order].real / samples * (samples + order) / max(samples - order, 1)
-    return max(surprise * echoes - predictor.noise, 0.1 * predictor.noise)  # type: ignore[no-any-return]
+            older = load_complex(weights, k - 1) if k else splat(0j)
+            store(weights, k, last * load_complex(one_step, k) + older)
+    return real_part(load_complex(work, order, order)) * echoes
 
 
 @inner
-def _predict(predictor: Predictor, cell: int, link: int, slot: int, taken: int, order: int) -> None:
-    past, weights = predictor.past[cell], predictor.work[cell, -1]
-    oldest = (taken - order + 1) % len(past)
+def _predict(
+    past: Floats, newest: int, order: int, weights: Floats, link: int, slot: int, guess: Floats
+) -> None:
     for group in range(past.shape[1]):
-        total, place = splat(0j), oldest
-        for k in range(order):
-            total = multiply_add(weights[k], load_complex(past, place, group, link, slot), total)
-            place = place + 1 if place + 1 < len(past) else 0
-        store(predictor.guess, cell, group, link, slot, total)
+        total, place = splat(0j), newest
+        for k in range(order - 1, -1, -1):
+            weight = complex(weights[k, 0, link % LANES], weights[k, 1, link % LANES])
+            total = multiply_add(weight, load_complex(past, place, group, link, slot), total)
+            place = (place if place else len(past)) - 1
+        store(guess, group, link, slot, total)
 
 
 @inner

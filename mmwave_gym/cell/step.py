@@ -207,7 +207,15 @@ def hear_reports(
             for link in range(drops.beam_of.shape[1]):
                 write_channel(fading, cell, taken, link, beam, slot, place)
                 add_noise(reports, cell, taken, link, slot, place)
-        follow_beam(predictor, cell, slot, taken, index - taken, drops.codebook_gain[cell, :, beam])
+        follow_beam(
+            predictor,
+            cell,
+            slot,
+            taken,
+            index - taken,
+            drops.codebook_gain[cell, :, beam],
+            drops.beam_of[cell],
+        )
 
 
 @inlined

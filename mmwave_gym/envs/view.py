@@ -70,7 +70,7 @@ class View:
 
     @_part
     def error(self) -> Any:
-        """[links, slots]: the variance by which the belief may be off, if the method estimates it."""
+        """[links, slots]: the variance by which the belief may be off, if that is estimated."""
         if (predictor := self._state.predictor) is not None and predictor.n_rbls:
             return predictor.error
         return np.zeros(self._cells.rows.leakage.shape)

@@ -36,8 +36,8 @@ class MegaBlock:
     """What the BS knows of one 5 ms period, and each UE's history. Arrays are read-only copies.
 
     Args:
-        channel: Complex [RBLs, links, preferred beams], the belief: the reports or a prediction from
-            them, weakened by the margins. |h|² is the SNR at full power.
+        channel: Complex [RBLs, links, preferred beams], the belief: the reports or a prediction
+            from them, weakened by the margins. |h|² is the SNR at full power.
         beam_of: [links], each link's own beam, as a place on the last axis of `channel`.
         beam_gram: Complex [preferred beams, preferred beams], wᵢᴴ·wⱼ of the analog beams.
         average_rate: [UEs], R in Mbit/s.

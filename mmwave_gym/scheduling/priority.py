@@ -11,6 +11,7 @@ PROPORTIONAL_FAIR, WHOLE_DROP, M_LWDF, MAX_WEIGHT, OLDEST, FORECAST = range(len(
 # Chosen on validation drops.
 MEMORY = 3.0  # mega blocks' worth of R that `whole-drop` adds to what a UE has had
 SHORT_MEMORY = 0.1  # the same for `forecast`
+HOPE = 0.2  # the part of a fair share that `forecast` counts on
 
 
 @inner
@@ -21,7 +22,7 @@ def still_to_come(rules: Rules, index: int, n_rbls: int, n_ues: int, mean_snr: f
     """
     curve, n_streams = rules.curve, min(rules.n_chains, n_ues)
     rate = curve.a * math.log(1 + min(mean_snr / n_streams, curve.cap) / curve.b)
-    return rules.tune[0] * max(rules.n_blocks - index, 0) * n_rbls * rate * n_streams / n_ues
+    return HOPE * max(rules.n_blocks - index, 0) * n_rbls * rate * n_streams / n_ues
 
 
 @inner

@@ -28,6 +28,9 @@ from mmwave_gym.scheduling.workspace import Plan, Streams
 
 # A column whose largest weight is 1, and that radiates less than this, has cancelled itself.
 _SILENT = 1e-12
+# Of the error-aware MCS. Both were chosen on validation drops.
+BACK_OFF = 0.85  # standard deviations of ln SINR
+LEAK_SPREAD = 0.7  # the variance of unknown interference, over its squared mean
 
 
 class Choices(NamedTuple):
@@ -165,13 +168,11 @@ def pick_careful_rates(
             else:
                 leak += through * load(streams.power, other)
         known, noise = _received(n, u, streams)
-        signal, noise = known + rules.tune[1] * stray + 1e-100, noise + rules.tune[4] * leak
-        # The squared coefficients of variation of the signal and of what disturbs it.
-        spread = (
-            stray * (2.0 * known + stray) / ((known + stray + 1e-100) * (known + stray + 1e-100))
-        )
-        spread += rules.tune[2] * (leak / noise) * (leak / noise)
-        sinr = signal / noise * exp(-rules.tune[3] * sqrt(spread))
+        signal, noise = known + stray + 1e-100, noise + leak
+        # The squared coefficients of variation, of the signal and of what disturbs it.
+        spread = stray * (2.0 * known + stray) / (signal * signal)
+        spread += LEAK_SPREAD * (leak / noise) * (leak / noise)
+        sinr = signal / noise * exp(-BACK_OFF * sqrt(spread))
         store(streams.rate, u, mcs_rate(rules.table, sinr))
 
 

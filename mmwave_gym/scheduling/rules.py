@@ -3,16 +3,12 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
-
-from mmwave_gym.compiled.jit import Floats
 from mmwave_gym.config import POWER_RULES, PRIORITIES, Config
 from mmwave_gym.radio.mcs import Curve, McsTable
 
 EQUAL, WATER_FILLING, INTERFERENCE_AWARE, CONVEX, MCS = range(len(POWER_RULES))
 UNWEIGHTED = len(POWER_RULES)  # water-filling as if all weights were equal, for one baseline
 GIVEN = UNWEIGHTED + 1  # an agent's own shares
-TUNE = np.array([0.15, 1.0, 1.0, 1.0, 1.0])
 
 
 class Rules(NamedTuple):
@@ -26,7 +22,6 @@ class Rules(NamedTuple):
     curve: Curve
     n_chains: int
     n_blocks: int
-    tune: Floats
 
 
 @lru_cache(maxsize=64)
@@ -47,5 +42,4 @@ def rules_of(config: Config) -> Rules:
         Curve.of(config),
         config.n_rf_chains,
         config.n_blocks,
-        TUNE,
     )

@@ -22,14 +22,24 @@ from mmwave_lab.results.result import Result
 from mmwave_lab.results.scores import Scores
 
 _SIMPLE = ("random", "round-robin", "heuristic")
-_LATE = (*_SIMPLE, "sticky", "greedy", "predictive", "exact-knowledge")
+_GREEDY = ("greedy", "greedy-forecast")
+_LATE = (*_SIMPLE, "sticky", "greedy", "predictive", "predictive-tuned", "exact-knowledge")
 BASELINES = {
-    "paper": (*_SIMPLE, "best-beams", "greedy"),
-    "no-precoder": (*_SIMPLE, "best-beams", "greedy"),
-    "crowded": (*_SIMPLE, "greedy"),
+    "paper": (*_SIMPLE, "best-beams", *_GREEDY),
+    "no-precoder": (*_SIMPLE, "best-beams", *_GREEDY),
+    "crowded": (*_SIMPLE, *_GREEDY),
     "walking": _LATE,
     "sounding": _LATE,
-    "xr": (*_SIMPLE, "proportional-fair", "m-lwdf", "max-weight", "best-beams", "greedy"),
+    "xr": (
+        *_SIMPLE,
+        "proportional-fair",
+        "m-lwdf",
+        "max-weight",
+        "best-beams",
+        "greedy",
+        "frame-aware",
+        "frame-search",
+    ),
 }
 """Each task's rows, beside the shipped agents. The optima and the bound would take too long."""
 CHECKED_DROPS = 8  # of a user's finished row, which are played again before it is kept
