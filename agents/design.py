@@ -17,6 +17,7 @@ from mmwave_gym.controls import BEAMS, check_controls
 from mmwave_gym.envs.observation import built_in_space, check_observation
 from mmwave_gym.envs.options import Channels
 from mmwave_gym.envs.single import MmWaveEnv
+from mmwave_gym.radio.channel_set import open_channels
 from mmwave_gym.seeds import TRAINING
 from mmwave_gym.user_code import Code, as_code, name_of
 
@@ -62,7 +63,7 @@ class Design:
                     stacklevel=3,
                 )
         now = design.sample(run.config) if run.sample and not run.channels else None
-        if now and run.sample and not math.isclose(now, run.sample, rel_tol=1e-4):
+        if now is not None and run.sample and not math.isclose(now, run.sample, rel_tol=1e-4):
             warnings.warn(
                 f"{design.observation} gives other numbers than when {folder} was trained. If it "
                 "reads a setting, give that the value that it had.",
@@ -95,9 +96,10 @@ class Design:
         """Return the space of its observations in a cell."""
         if isinstance(self.observation, str):
             return built_in_space(self.observation, config)
-        split = None if channels is None else "all"
-        options = {"config": config, "channels": channels, "split": split}
-        return MmWaveEnv(observation=self.observation, **options).observation_space  # type: ignore[arg-type]
+        part = None if channels is None else open_channels(channels).part(None)
+        split = None if part is None else "all"
+        env = MmWaveEnv(config=config, channels=part, split=split, observation=self.observation)
+        return env.observation_space
 
     def sample(self, config: Config) -> float | None:
         """Sum up a user's observation of one fixed mega block, by which a change can be told."""
@@ -133,9 +135,8 @@ def _recorded_code(role: str, saved: dict[str, Any], folder: Path, trust_code: b
             f"as in agents.load(folder, {role}=...)."
         )
     home, _, name = saved["address"].rpartition(":")
-    if home.endswith(
-        ".py"
-    ):  # A run that has moved may have the file in it, or in the working folder.
+    if home.endswith(".py"):
+        # A run that has moved may have the file in it, or in the working folder.
         places = [Path(home), folder / Path(home).name, Path(Path(home).name)]
         home = str(next((place for place in places if place.is_file()), home))
     if not trust_code:

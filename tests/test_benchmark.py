@@ -128,8 +128,12 @@ def test_a_run_plays_its_own_method_and_its_row_says_so(run, capsys):
         record = json.loads(Path(name, "config.json").read_text())
         record["config"] |= fields
         Path(name, "config.json").write_text(json.dumps(record))
-    assert run(*methods, "--task", "xr", "--task", "paper") == 0
+    Path("mine.py").write_text(
+        "import gymnasium, mmwave_lab\nx = mmwave_lab.Entry('layers', wrap=gymnasium.Wrapper)"
+    )
+    assert run(*methods, "mine.py:x", "--task", "xr", "--task", "paper") == 0
     rows = table()
+    assert rows["paper", "mine.py:x"]["score"] == rows["paper", "layers"]["score"]
     shown = {key: (row["track"], row["method"]) for key, row in rows.items() if key[1] in methods}
     assert shown == {
         ("paper", "plain"): ("beams", ""),

@@ -214,6 +214,10 @@ def test_a_method_is_the_policys_alone_wherever_the_entry_stands():
         (lambda: Entry(worth, power="most"), "power must be one of"),
         (lambda: Entry(worth, wrap="Residual"), "wrap must be a class or a function"),
         (lambda: Entry(worth, priority="oldest"), "method cannot go with this cell"),
+        (
+            lambda: Entry("round-robin", power="mcs"),
+            "inner layers of its own, so it takes no power",
+        ),
         (lambda: Entry("greedy", wrap=Residual), "this is a scheduler"),
         (lambda: Entry(worth, wrap=lambda env: None), "wrap must return .* not NoneType"),
         (lambda: Entry(worth, wrap=lambda _: gym.make(SCORES, config=CELL)), "not make another"),

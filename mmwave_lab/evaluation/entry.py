@@ -85,8 +85,6 @@ def _checked(name: str, value: Any) -> Any:
         return check_controls(value)
     if name in ("observation", "reward") and is_code(value):
         return value
-    return (
-        checks.choice(name, value, OBSERVATIONS)
-        if name == "observation"
-        else check_field(name, value)
-    )
+    if name == "observation":
+        return checks.choice(name, value, OBSERVATIONS)
+    return check_field(name, value)

@@ -92,9 +92,8 @@ class Episode:
         policy = entry.policy
         beneath = (_ScoredDiscreteEnv if style.discrete else _ScoredEnv)(world, self.seed, length)
         env = _Wrapped(beneath, beneath if entry.wrap is None else entry.wrap(beneath))
-        self.doubts += (
-            policy.doubts_on(world.config, entry.method) if isinstance(policy, StockModel) else []
-        )
+        if isinstance(policy, StockModel):
+            self.doubts += policy.doubts_on(world.config, entry.method)
         if is_agent(policy) and entry.wrap is None:
             spaces.check_agent(policy, world.config)
         elif signatures.has(policy, "predict"):
@@ -165,19 +164,14 @@ class _Wrapped:
 
     def __init__(self, beneath: MmWaveEnv, env: Any) -> None:
         self._env, self._is_vector = env, signatures.has(env, "env_method")
-        if (
-            not isinstance(env, gymnasium.Env)
-            and getattr(env, "num_envs", 0) * self._is_vector != 1
-        ):
+        if not (env.num_envs == 1 if self._is_vector else isinstance(env, gymnasium.Env)):
             raise InputTypeError(
                 "wrap must return a Gymnasium env, or a DummyVecEnv of one with any wrappers, not "
                 f"{type(env).__name__}."
             )
         self.observation_space, self.action_space = env.observation_space, env.action_space
-        self.beneath, single = (
-            beneath.action_space,
-            env.unwrapped.envs[0] if self._is_vector else env,
-        )
+        self.beneath = beneath.action_space
+        single = env.unwrapped.envs[0] if self._is_vector else env
         has_masks = single.has_wrapper_attr("action_masks")
         self.masks: Any = single.get_wrapper_attr("action_masks") if has_masks else None
 

@@ -11,7 +11,6 @@ import numpy as np
 
 import agents
 import baselines
-from agents.runs import Run
 from agents.seen import check_unseen
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
@@ -130,17 +129,13 @@ class Match:
         players, recipes = [], []
         for given in named.members(policy):
             label, source = named.label_of(given), named.source_of(given.policy)
-            with (
-                ONE_AT_A_TIME,
-                blamed(label),
-                source.opened() if source else nullcontext() as found,
-            ):
-                for place, entry in enumerate(
-                    named.members(given.holding(found)) if source else [given]
-                ):
-                    player, recipe = self._player(entry, label)
+            opened = source.opened() if source else nullcontext(given.policy)
+            with ONE_AT_A_TIME, blamed(label), opened as found:
+                for place, entry in enumerate(named.members(given.holding(found))):
+                    own = self._own_method(entry, label)
+                    player, recipe = self._player(Entry(entry, **own), label)
                     if source and isinstance(player, OwnPlayer):
-                        player = OwnPlayer(given.holding(source), place, label)
+                        player = OwnPlayer(Entry(given.holding(source), **own), place, label)
                     players.append(player)
                     recipes.append(recipe | named_method(entry.method))
         for key in dict.fromkeys(key for recipe in recipes for key in recipe):
@@ -191,16 +186,12 @@ class Match:
         if name in baselines.NAMES and not entry.needs_env:
             solver = self.solver if baselines.class_of(name).has_lp else "search"
             return BaselinePlayer(name, solver, entry.method), {"algorithm": name}
-        if (run := named.run_of(entry.policy)) is not None:
-            entry = self._with_method_of(run, entry, label)
         entry = named.loaded(entry, self.world)
         recipe = {"algorithm": getattr(entry.policy, "algorithm", None)}
         if named.is_agent(agent := entry.policy) and agent.origin:
             run = agent.origin[0]
-            recipe = (
-                {"algorithm": run.settings.algorithm} | asdict(run.settings) | run.config.to_dict()
-            )
-            recipe |= {"seed": None, "threads": None}
+            recipe = {"algorithm": run.settings.algorithm} | asdict(run.settings)
+            recipe |= run.config.to_dict() | {"seed": None, "threads": None}
             recipe |= {f"own {role}": each["name"] for role, each in run.code.items()}
         # Code of the user's may have memory, so it plays each drop as a copy.
         is_ours = named.is_agent(agent) and type(agent) is agents.Agent and not agent.has_own_code
@@ -209,21 +200,18 @@ class Match:
             return AgentPlayer(agent, entry.method), recipe
         return OwnPlayer(entry, 0, label), recipe
 
-    def _with_method_of(self, run: Run, entry: Entry, label: str) -> Entry:
-        own = {name: value for name, value in run.method.items() if name not in entry.method}
-        if self.apart:
-            return Entry(entry, **own)
-        if lost := [
-            f"{k}={v!r}"
-            for k, v in own.items()
-            if k != "reward" and v != getattr(self.world.config, k)
-        ]:
+    def _own_method(self, entry: Entry, label: str) -> dict[str, Any]:
+        """Return what a run brings of its own method, and warn of what it loses."""
+        run, cell = named.run_of(entry.policy), self.world.config
+        own = {k: v for k, v in (run.method if run else {}).items() if k not in entry.method}
+        lost = [f"{k}={v!r}" for k, v in own.items() if k != "reward" and v != getattr(cell, k)]
+        if lost and not self.apart:
             warnings.warn(
                 f"{label} was trained with {', '.join(lost)}, and is played on this cell's method. "
                 f"To keep its own, pass mmwave_lab.Entry({label!r}, {', '.join(lost)}).",
                 stacklevel=4,
             )
-        return entry
+        return own if self.apart else {}
 
     def _scores(self, group: list[Player], rows: list[list[Played]]) -> Scores:
         gm, throughput, ms = (np.array([[drop[i] for drop in r] for r in rows]) for i in range(3))

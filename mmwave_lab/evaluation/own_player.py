@@ -55,9 +55,7 @@ class OwnPlayer(Player):
         with self._opened(world) as entry:
             try:
                 doubts = self._find_style(world, seeds[0])
-            except (
-                pickle.PicklingError
-            ):  # It pickles its own objects, which needs the real classes.
+            except pickle.PicklingError:  # To pickle its own objects, it needs the real classes.
                 self._copies_classes = False
                 self._template = Template(entry, self._packages, classes=False)
                 doubts = self._find_style(world, seeds[0])
@@ -87,9 +85,8 @@ class OwnPlayer(Player):
     def finish(self, world: World, played: dict[int, Played], keep_notes: bool) -> None:
         """Check that no drop has affected another, and let a policy have its notes."""
         with self._opened(world) as entry:
-            if not (self._trial and self._played_here) or (
-                isinstance(entry.policy, StockModel) and not entry.wrap
-            ):
+            is_stock = isinstance(entry.policy, StockModel) and not entry.wrap
+            if is_stock or not (self._trial and self._played_here):
                 return
 
             def repeats(seed: int, entry: Any = None) -> bool:

@@ -163,6 +163,9 @@ class BaselinePlayer(Player):
         """Refuse at once if any of the drops is too large for the search."""
         world = world.under(self.method)
         baseline = baselines.make(self.name, world.config, solver=self.solver)
+        if not (baseline.beams_only or baseline.reads_truth):
+            for name in self.method.keys() & {"user_selection", "power"}:
+                raise InputError(f"{self.name} has inner layers of its own, so it takes no {name}.")
         for cell in _drops(world, seeds if baseline.has_size_limit else seeds[:1]):
             drop = row(cell.source.drops, 0)
             baseline.check_size(drop.beam_of, int(drop.n_beams[0]), world.config.n_rbls)

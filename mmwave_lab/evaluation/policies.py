@@ -95,17 +95,12 @@ def loaded(entry: Entry, world: World) -> Entry:
     """Return the entry with an object in place of an agent's name, a run folder or a .zip."""
     policy, config = unbound(entry.policy), world.under(entry.method).config
     size, name = Layout.of(config).size, built_in_name(policy)
-    own = entry.method.get("observation")
+    own = seen if is_code(seen := entry.method.get("observation")) else None
     if name in baselines.NAMES:
         policy = baselines.make(name, config)
     elif name or _is_folder(policy):
-        policy = agents.load(
-            name or policy,
-            config,
-            channels=world.channels,
-            trust_code=world.trust_code,
-            observation=own if is_code(own) else None,
-        )
+        options: Any = {"channels": world.channels, "trust_code": world.trust_code}
+        policy = agents.load(name or policy, config, observation=own, **options)
     elif is_live_model(policy):
         return StockModel(entry.holding(policy), size).entry
     elif _is_text(policy):
@@ -120,12 +115,7 @@ def loaded(entry: Entry, world: World) -> Entry:
                 raise InputError(
                     f"It was trained with {key}={needed[key]}, and cannot play {value}."
                 )
-    return Entry(
-        Entry(policy, **policy.env_options) if is_agent(policy) else policy,
-        wrap=entry.wrap,
-        discrete=entry.discrete,
-        **entry.method,
-    )
+    return entry.holding(Entry(policy, **policy.env_options) if is_agent(policy) else policy)
 
 
 def trained_cell(
@@ -147,7 +137,8 @@ def trained_cell(
                 f"{field}={cell[field]}. Give the {field} to evaluate on."
             )
     base = None
-    for _, run in runs[:1]:
+    if runs:
+        run = runs[0][1]
         base, channels = run.config, channels or (None if built_in else run.channels)
         if built_in and run.channels and run.task:  # The task gets its fading back.
             base = base.replace(**{name: getattr(TASKS[run.task], name) for name in FADING_FIELDS})

@@ -79,11 +79,7 @@ def check_layers(built: Any, method: dict[str, Any]) -> None:
 
 
 def _shape(space: Any) -> Any:
-    return (
-        {key: _shape(each) for key, each in space.items()}
-        if isinstance(space, Dict)
-        else space.shape
-    )
+    return {k: _shape(x) for k, x in space.items()} if isinstance(space, Dict) else space.shape
 
 
 def _why_other_shape(shape: Any, config: Config) -> str:

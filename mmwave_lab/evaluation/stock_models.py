@@ -133,12 +133,9 @@ class StockModel:
                 found = re.findall(r"<(\w+) ?", layer.env_method("__str__", indices=0)[0])
                 single = [each for each in found if not _HARMLESS.fullmatch(each)]
                 if "MmWave" in found[-1]:
-                    controls, name = (
-                        layer.get_attr(x, 0)[0] for x in ("controls", "observation_name")
-                    )
-                    self._interface = {"controls": controls} | (
-                        {"observation": name} if name in OBSERVATIONS else {}
-                    )
+                    self._interface["controls"] = layer.get_attr("controls", 0)[0]
+                    if (name := layer.get_attr("observation_name", 0)[0]) in OBSERVATIONS:
+                        self._interface["observation"] = name
                 stock = [getattr(gymnasium.wrappers, x, object) for x in set(found) - set(single)]
                 kinds = [k for k in _CHANGERS if not any(issubclass(x, k) for x in stock)]
                 changes = any(layer.env_is_wrapped(kind, 0)[0] for kind in kinds)
@@ -163,9 +160,8 @@ class StockModel:
     def _add_statistics(self, model: Any, size: int, path: Any, named: Any) -> None:
         """Add the `VecNormalize` that a model lacks, going by its last observations."""
         last, original, changed = model._last_obs, model._last_original_obs, False
-        visible = self._sees_slots and getattr(last, "shape", ())[1:] == (
-            size * np.prod(self._filters),
-        )
+        width = size * np.prod(self._filters)
+        visible = self._sees_slots and getattr(last, "shape", ())[1:] == (width,)
         if visible:
             seen = split_observation(last[:, -size:])
             marks = np.append(seen.in_use, seen.relative_coefficient.max(axis=1))
