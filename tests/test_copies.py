@@ -20,6 +20,7 @@ from test_policies import CELL, FLAGS, SEEDS, SETS, by_chance, loop, seed_everyt
 
 from mmwave_lab import evaluate
 from mmwave_lab.cli import main
+from mmwave_lab.evaluation.copies import Template
 
 
 @pytest.fixture(autouse=True)
@@ -262,3 +263,12 @@ def test_the_error_that_is_raised_is_the_users_and_not_that_of_our_first_try():
         IndexError, match=r"observation as batch: KeyError: 'gian' \(at test_copies"
     ):
         played(Batches())
+
+
+def test_a_compiled_type_of_no_known_module_is_not_taken_for_the_users(monkeypatch):
+    # A generator's pickle holds a Cython function, whose type names no module in NumPy 2.2.
+    for name in [name for name in sys.modules if name.startswith("_cython_")]:
+        monkeypatch.delitem(sys.modules, name)
+    template = Template(np.random.default_rng(3))
+    assert not template.shared
+    assert template.copy().random() == template.copy().random() == np.random.default_rng(3).random()

@@ -28,6 +28,8 @@ from mmwave_gym.user_code import OURS, is_users
 
 MAX_BYTES = 2**28  # to send to a worker, or to leave to the garbage collector
 _LARGE = 1024  # bytes
+# The flag of an immutable type, which Python cannot write. Cython's may name no module that exists.
+_COMPILED = 1 << 8
 # Libraries whose objects are plain data. Another's may stand for a thread or a connection, so it is
 # copied whole or not at all.
 _PLAIN = {*OURS, "builtins", "collections", "types", "numpy", "torch", "gymnasium"}
@@ -130,9 +132,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return marshal.loads, (marshal.dumps(thing, 2),)
         if kind is types.FunctionType or issubclass(kind, type | types.ModuleType | _Module):
             return self._reduce_code(thing, kind)
-        homes = [base.__module__ for base in kind.__mro__[:-1]]
+        homes = [str(base.__module__) for base in kind.__mro__[:-1]]
         self.agents += [thing] * ("agents.agent" in homes)
-        if is_users(kind.__module__, self._packages):
+        if is_users(kind.__module__, self._packages) and not kind.__flags__ & _COMPILED:
             if kind.__new__ is object.__new__:  # Its own way to be pickled may lose or refuse.
                 return object.__new__, (kind,), object.__getstate__(thing), None, None, _set_state
         elif hasattr(kind, "__del__") or kind.__name__.endswith("ReplayBuffer"):
