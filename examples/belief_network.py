@@ -12,7 +12,8 @@ from mmwave_lab import evaluate
 
 
 def belief(view):
-    weight = view.weight / view.weight.max(axis=1, keepdims=True)
+    weight = np.log(view.weight)  # Weights span decades, and only their ratios matter.
+    weight -= weight.mean(axis=1, keepdims=True)
     return {
         "gain": np.log1p(abs(view.channel) ** 2) / 5,  # [cells, RBLs, links, slots]
         "own": view.beam_of[:, :, None] == np.arange(view.config.n_slots),  # [cells, links, slots]
@@ -21,19 +22,21 @@ def belief(view):
 
 
 class Net(nn.Module):
-    """Scores each pair of a link and a beam alike, and sums over the links."""
+    """Scores each beam alike, from the links that it serves and the links that it disturbs."""
 
     def __init__(self, observation_space, action_space):
         super().__init__()
         n_rbls = observation_space["gain"].shape[0]
-        self.band = nn.Sequential(nn.Linear(n_rbls, 8), nn.SiLU())
-        self.pair = nn.Sequential(nn.Linear(8 + 2, 16), nn.SiLU(), nn.Linear(16, 2))
+        self.band = nn.Linear(n_rbls, 8)
+        self.weight = nn.Linear(1, 8)
+        self.head = nn.Linear(16, 2)
 
     def forward(self, seen):
         band = self.band(seen["gain"].movedim(1, -1))  # [batch, links, slots, 8]
+        pairs = nn.functional.silu(band + self.weight(seen["weight"][:, :, None, None]))
         own = seen["own"][..., None]
-        weight = seen["weight"][:, :, None, None] * own
-        scores, values = self.pair(torch.cat([band, own, weight], dim=-1)).sum(dim=1).unbind(-1)
+        served, disturbed = (pairs * own).sum(dim=1), (pairs * (1 - own)).mean(dim=1)
+        scores, values = self.head(torch.cat([served, disturbed], dim=-1)).unbind(-1)
         return scores, values.mean(dim=1)
 
 
@@ -46,7 +49,7 @@ if __name__ == "__main__":
     settings = agents.PPOSettings.for_task(
         "paper",
         policy="mlp",
-        learning_rate=3e-3,
+        learning_rate=1e-2,
         rollout_steps=32,
         steps=options.steps,
         validation_drops=options.drops,
