@@ -16,7 +16,8 @@ import baselines
 import mmwave_lab
 from mmwave_gym import Config, MegaBlock, transmit
 
-UNFIT = ("offline-upper", "offline-no-conb", "bound", "m-lwdf", "max-weight")  # with full buffers
+NEED_QUEUES = ("m-lwdf", "max-weight", "frame-aware", "frame-search")
+UNFIT = ("offline-upper", "offline-no-conb", "bound", *NEED_QUEUES)
 SCHEDULERS = [name for name in baselines.NAMES if name not in UNFIT]
 PRECODERS = ["zf", "none"]
 

@@ -107,8 +107,9 @@ def test_every_baseline_scores_the_same_after_a_round_trip():
     full, alignment = export(config, n_drops=2)
     options = {"alignment": alignment, "shares": (0, 0, 1), "config": config}
     channels = import_channels(full, layout="plain", scale="snr", **options)
-    # Two need traffic, and two read the long-term gains, which an import can only estimate.
-    others = ("m-lwdf", "max-weight", "sticky", "predictive")
+    others = ("m-lwdf", "max-weight", "frame-aware", "frame-search")  # These need traffic.
+    # These read the long-term gains, which an import can only estimate.
+    others += ("sticky", "predictive", "predictive-tuned")
     names = [name for name in baselines.NAMES if name not in others]
     built_in = evaluate(names, config, drops=2)
     imported = evaluate(names, channels=channels)
