@@ -57,6 +57,41 @@ def select_links(
     """
     for u in range(len(beams)):
         store(streams.link, u, splat(-1.0))
+    if rules.greedy or _may_share_a_ue(block.ue_of, candidates):
+        _admit_in_turns(rules, block, trial, group, beams, candidates, streams)
+    else:  # No beam's choice then touches another's, and one pass is enough.
+        _best_of_each_beam(trial.coefficient[group], candidates, streams.spare[0], streams.link)
+
+
+@inner
+def _may_share_a_ue(ue_of: Ints, candidates: Ints) -> bool:
+    shares = False
+    for place in range(1, len(candidates)):
+        shares |= ue_of[candidates[place, 0]] <= ue_of[candidates[place - 1, 0]]
+    return shares
+
+
+@inner
+def _best_of_each_beam(coefficient: Floats, candidates: Ints, best: Floats, links: Floats) -> None:
+    for place in range(len(candidates)):
+        store(best, candidates[place, 1], splat(0.0))
+    for place in range(len(candidates)):
+        link, u = candidates[place, 0], candidates[place, 1]
+        better = load(coefficient, link) > load(best, u)
+        store(best, u, where(better, load(coefficient, link), load(best, u)))
+        store(links, u, where(better, link, load(links, u)))
+
+
+@inlined
+def _admit_in_turns(
+    rules: Rules,
+    block: Block,
+    trial: Trial,
+    group: int,
+    beams: Ints,
+    candidates: Ints,
+    streams: Streams,
+) -> None:
     for place in range(len(candidates)):
         store(streams.eligible, candidates[place, 0], splat(1.0))
     value = splat(0.0)
