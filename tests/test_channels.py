@@ -109,7 +109,7 @@ def test_every_baseline_scores_the_same_after_a_round_trip():
     channels = import_channels(full, layout="plain", scale="snr", **options)
     others = ("m-lwdf", "max-weight", "frame-aware", "frame-search")  # These need traffic.
     # These read the long-term gains, which an import can only estimate.
-    others += ("sticky", "predictive", "predictive-tuned")
+    others += ("sticky", "predictive", "predictive-tuned", "greedy-forecast")
     names = [name for name in baselines.NAMES if name not in others]
     built_in = evaluate(names, config, drops=2)
     imported = evaluate(names, channels=channels)
