@@ -9,6 +9,7 @@ from baselines.scheduler import Baseline
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats
 from mmwave_gym.config import Config
+from mmwave_gym.radio.mcs import shared_rate
 from mmwave_gym.scheduling.backlog import BLOCK_S
 from mmwave_gym.scheduling.block import Allocation, MegaBlock, packed, with_weight
 from mmwave_gym.scheduling.workspace import workspace
@@ -61,7 +62,7 @@ class FrameAware(Baseline):
 
     def _room(self, block: MegaBlock, snr: Floats) -> Floats:
         """Return [links]: the Mbit of all RBLs on the tight curve, at an equal share of power."""
-        curve, n_streams = self._rules.curve, min(self.config.n_rf_chains, len(block.beam_gram))
-        rate = curve.a * np.log1p(np.minimum(snr / n_streams, curve.cap) / curve.b)
+        n_streams = min(self.config.n_rf_chains, len(block.beam_gram))
+        rate = shared_rate(self._rules.curve, snr, n_streams)
         room: Floats = rate.mean(axis=0) * len(block.channel) * BLOCK_S
         return room

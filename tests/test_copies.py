@@ -24,9 +24,8 @@ from mmwave_lab.evaluation.copies import Template
 
 
 @pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+def on_the_path(in_a_new_folder, tmp_path):
+    sys.path.insert(0, str(tmp_path))
 
 
 def played(policy, **options):

@@ -1,6 +1,5 @@
 """An `Entry` scores what a plain loop through the same wrappers gives, and nothing is guessed."""
 
-import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -27,11 +26,7 @@ import baselines
 from mmwave_gym import Config
 from mmwave_lab import Entry, Result, evaluate
 
-
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 
 
 def played(policy, **options):

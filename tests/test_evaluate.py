@@ -32,10 +32,7 @@ class Borrowed:
         self.schedule = baselines.make("heuristic", config).schedule
 
 
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 
 
 def run(capsys, *arguments):

@@ -24,11 +24,7 @@ with files.sole_use(pathlib.Path("run"), "trainer"):
     sys.stdin.read()
 """
 
-
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 
 
 def write_policy(path, line="pass"):

@@ -58,9 +58,7 @@ OWN = "--observation mine.py:features --reward mine.py:calm --network mine.py:Ne
 
 
 @pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+def with_own_code(in_a_new_folder):
     Path("mine.py").write_text(CODE)
 
 

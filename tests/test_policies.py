@@ -32,11 +32,7 @@ SEEDS = range(3, 9)
 SCORES, SETS = "mmwave_gym:MmWave-v0", "mmwave_gym:MmWaveDiscrete-v0"
 TINY = {"n_steps": 8, "batch_size": 8, "n_epochs": 1, "seed": 0}
 
-
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 
 
 def worth(observation):

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import pickle
-import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -37,9 +36,7 @@ def calm(view):
 
 
 @pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+def with_own_code(in_a_new_folder):
     Path("mine.py").write_text(CODE)
 
 

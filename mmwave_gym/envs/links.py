@@ -2,16 +2,14 @@
 
 import math
 
-from mmwave_gym.cell.margins import Margins
 from mmwave_gym.cell.prediction import Predictor
 from mmwave_gym.cell.queues import DUE, FRONT, ON_TIME, WAITED, Queues
-from mmwave_gym.cell.reports import Reports
 from mmwave_gym.cell.state import State
 from mmwave_gym.compiled.elementary import log
 from mmwave_gym.compiled.jit import Floats, inner, kernel, row
 from mmwave_gym.compiled.lanes import LANES, lane, lane_max, lane_sum, load, maximum, splat
 from mmwave_gym.envs.observation import N_LINK_COLUMNS, Singles
-from mmwave_gym.envs.slots import SlotRows, clip
+from mmwave_gym.envs.slots import SlotRows, clip, trust_columns
 from mmwave_gym.radio.mcs import mcs_rate
 from mmwave_gym.scheduling.backlog import BLOCK_S
 
@@ -59,29 +57,13 @@ def observe_links(state: State, rows: SlotRows, links: Singles) -> None:
             for column in range(_ALWAYS):
                 seen[column] = clip(columns[column])
             more = seen[_ALWAYS:]
-            _observe_reports(state.reports, state.margins, cell, index, slot, ue, more)
+            trust = trust_columns(state.reports, state.margins, cell, index, slot, ue)
+            more[0], more[1], more[2] = trust
             _observe_error(state.predictor, cell, link, slot, more)
             _observe_queue(state.queues, state.backlog[cell], cell, ue, lane_sum(rate), more)
             seen[N_LINK_COLUMNS + slot] = 1.0
             for other in range(n_slots):
                 seen[N_LINK_COLUMNS + n_slots + other] = rows.leakage[cell, link, other]
-
-
-@inner
-def _observe_reports(
-    reports: Reports | None,
-    margins: Margins | None,
-    cell: int,
-    index: int,
-    slot: int,
-    ue: int,
-    more: Singles,
-) -> None:
-    if reports is None:
-        return
-    more[0] = clip(math.log(1 + index - reports.held[cell, slot]) / 2)
-    if margins is not None:
-        more[1], more[2] = margins.margin_db[cell, ue] / 10, margins.recent[cell, ue]
 
 
 @inner

@@ -130,10 +130,21 @@ def observe_reports(
     if reports is None:
         return
     ring = reports.chosen[cell]
-    more[0] = clip(math.log(1 + index - reports.held[cell, slot]) / 2)
+    more[0], more[2], more[3] = trust_columns(reports, margins, cell, index, slot, ue)
     more[1] = ring[(index - 1) % len(ring), slot]
-    if margins is not None:
-        more[2], more[3] = margins.margin_db[cell, ue] / 10, margins.recent[cell, ue]
+
+
+@inner
+def trust_columns(
+    reports: Reports | None, margins: Margins | None, cell: int, index: int, slot: int, ue: int
+) -> tuple[float, float, float]:
+    """Return the columns `report_age`, `margin` and `failures`, which are 0 in the ideal cell."""
+    if reports is None:
+        return 0.0, 0.0, 0.0
+    if margins is None:
+        return 0.0, 0.0, 0.0
+    age = clip(math.log(1 + index - reports.held[cell, slot]) / 2)
+    return age, margins.margin_db[cell, ue] / 10, margins.recent[cell, ue]
 
 
 @inner

@@ -1,7 +1,7 @@
 """From SINR to rate: the MCS table, and the smooth curves that stand in for it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,12 @@ def mcs_rate(table: McsTable, sinr: Lanes) -> Lanes:
     for level in range(len(table.rates)):
         rate = where(sinr >= table.thresholds[level], table.rates[level], rate)
     return rate
+
+
+@inner
+def shared_rate(curve: Curve, snr: Any, n_streams: int) -> Any:
+    """Return the curve's rate at an equal share of the power, for one SNR or an array of them."""
+    return curve.a * np.log(1 + np.minimum(snr / n_streams, curve.cap) / curve.b)
 
 
 @inner

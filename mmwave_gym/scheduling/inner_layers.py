@@ -6,7 +6,13 @@ from mmwave_gym.scheduling.backlog import charge_in_order, open_backlogs
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.rates import record_group
 from mmwave_gym.scheduling.rules import Rules
-from mmwave_gym.scheduling.selection import list_candidates, select_links, serve_links
+from mmwave_gym.scheduling.selection import (
+    admit_in_turns,
+    best_of_each_beam,
+    list_candidates,
+    needs_turns,
+    serve_links,
+)
 from mmwave_gym.scheduling.workspace import Plan, Streams, Trial
 
 
@@ -21,12 +27,16 @@ def run_inner_layers(
     planned again without it.
     """
     open_backlogs(block, streams.left)
-    rbl, value, count = 0, 0.0, 0
+    rbl, value, count, in_turns = 0, 0.0, 0, False
     while rbl < len(plan.links):
         if rbl == 0 or len(block.backlog):
             count = list_candidates(block, beams, streams.left, streams.candidates)
-        group = rbl // LANES
-        select_links(rules, block, trial, group, beams, streams.candidates[:count], streams)
+            in_turns = needs_turns(rules, block.ue_of, streams.candidates[:count])
+        group, candidates = rbl // LANES, streams.candidates[:count]
+        if in_turns:
+            admit_in_turns(rules, block, trial, group, beams, candidates, streams)
+        else:
+            best_of_each_beam(len(beams), trial.coefficient[group], candidates, streams)
         worth = lane_sum(serve_links(rules, block, trial, group, beams, streams))
         record_group(streams, rbl, len(beams), plan)
         if len(block.backlog):

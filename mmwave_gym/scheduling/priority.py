@@ -1,9 +1,8 @@
 """Priorities: what one Mbit/s to each UE is worth in a decision."""
 
-import math
-
 from mmwave_gym.compiled.jit import Floats, Ints, inner, kernel
 from mmwave_gym.config import PRIORITIES
+from mmwave_gym.radio.mcs import shared_rate
 from mmwave_gym.scheduling.rules import Rules
 
 PROPORTIONAL_FAIR, WHOLE_DROP, M_LWDF, MAX_WEIGHT, OLDEST, FORECAST = range(len(PRIORITIES))
@@ -20,8 +19,8 @@ def still_to_come(rules: Rules, index: int, n_rbls: int, n_ues: int, mean_snr: f
 
     That is a part of its rate on the tight curve, with an equal share of the streams and the power.
     """
-    curve, n_streams = rules.curve, min(rules.n_chains, n_ues)
-    rate = curve.a * math.log(1 + min(mean_snr / n_streams, curve.cap) / curve.b)
+    n_streams = min(rules.n_chains, n_ues)
+    rate: float = shared_rate(rules.curve, mean_snr, n_streams)
     return HOPE * max(rules.n_blocks - index, 0) * n_rbls * rate * n_streams / n_ues
 
 

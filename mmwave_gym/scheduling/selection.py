@@ -39,8 +39,31 @@ def list_candidates(block: Block, beams: Ints, left: Floats, candidates: Ints) -
     return count
 
 
+@inner
+def needs_turns(rules: Rules, ue_of: Ints, candidates: Ints) -> bool:
+    """Tell whether one beam's choice can touch another's: greedily, or through a UE on both."""
+    touches = rules.greedy
+    for place in range(1, len(candidates)):
+        touches |= ue_of[candidates[place, 0]] <= ue_of[candidates[place - 1, 0]]
+    return touches
+
+
+@inner
+def best_of_each_beam(n: int, coefficient: Floats, candidates: Ints, streams: Streams) -> None:
+    """Write `streams.link`: each of `n` beams takes its link of highest coefficient."""
+    best, links = streams.spare[0], streams.link
+    for u in range(n):
+        store(best, u, splat(0.0))
+        store(links, u, splat(-1.0))
+    for place in range(len(candidates)):
+        link, u = candidates[place, 0], candidates[place, 1]
+        better = load(coefficient, link) > load(best, u)
+        store(best, u, where(better, load(coefficient, link), load(best, u)))
+        store(links, u, where(better, link, load(links, u)))
+
+
 @inlined
-def select_links(
+def admit_in_turns(
     rules: Rules,
     block: Block,
     trial: Trial,
@@ -51,47 +74,12 @@ def select_links(
 ) -> None:
     """Write `streams.link`: admit the best link whose beam and UE are free, until none is worth it.
 
-    By coefficient, a link is worth its coefficient. That gives each beam its best link, and a UE
-    that is best on two beams the better of them. Greedily, a link is worth what it adds to the
-    RBL's weighted rate under the configured power rule.
+    By coefficient, a link is worth its coefficient, so a UE that is best on two beams gets the
+    better of them. Greedily, a link is worth what it adds to the RBL's weighted rate under the
+    configured power rule.
     """
     for u in range(len(beams)):
         store(streams.link, u, splat(-1.0))
-    if rules.greedy or _may_share_a_ue(block.ue_of, candidates):
-        _admit_in_turns(rules, block, trial, group, beams, candidates, streams)
-    else:  # No beam's choice then touches another's, and one pass is enough.
-        _best_of_each_beam(trial.coefficient[group], candidates, streams.spare[0], streams.link)
-
-
-@inner
-def _may_share_a_ue(ue_of: Ints, candidates: Ints) -> bool:
-    shares = False
-    for place in range(1, len(candidates)):
-        shares |= ue_of[candidates[place, 0]] <= ue_of[candidates[place - 1, 0]]
-    return shares
-
-
-@inner
-def _best_of_each_beam(coefficient: Floats, candidates: Ints, best: Floats, links: Floats) -> None:
-    for place in range(len(candidates)):
-        store(best, candidates[place, 1], splat(0.0))
-    for place in range(len(candidates)):
-        link, u = candidates[place, 0], candidates[place, 1]
-        better = load(coefficient, link) > load(best, u)
-        store(best, u, where(better, load(coefficient, link), load(best, u)))
-        store(links, u, where(better, link, load(links, u)))
-
-
-@inlined
-def _admit_in_turns(
-    rules: Rules,
-    block: Block,
-    trial: Trial,
-    group: int,
-    beams: Ints,
-    candidates: Ints,
-    streams: Streams,
-) -> None:
     for place in range(len(candidates)):
         store(streams.eligible, candidates[place, 0], splat(1.0))
     value = splat(0.0)
