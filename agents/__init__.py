@@ -6,7 +6,7 @@ Importing this package loads neither torch nor Numba. What needs them is importe
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from agents.runs import PRETRAINED, trained_config
+from agents.runs import PRETRAINED, SHIPPED, trained_config
 from agents.settings import DQNSettings, PPOSettings
 from mmwave_gym import lazy
 from mmwave_gym.checks import MissingExtraError
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "PRETRAINED",
+    "SHIPPED",
     "Agent",
     "DQNSettings",
     "PPOSettings",

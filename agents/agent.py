@@ -21,7 +21,7 @@ from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import KNOWLEDGE_FIELDS, TRAFFIC_FIELDS, Config, check_config
 from mmwave_gym.envs.options import Channels
-from mmwave_gym.tasks import TASKS, nearest_task
+from mmwave_gym.tasks import nearest_task
 
 
 class Agent:
@@ -31,6 +31,7 @@ class Agent:
         config: The cell.
         discrete: True if it plays `MmWaveDiscrete-v0`, and false for `MmWave-v0`.
         env_options: The `controls` and `observation` that its env needs, if not the defaults.
+            Those of `pretrained-open` also have its inner layers.
         origin: The record and the folder of the run that it was loaded from, if any.
     """
 
@@ -105,7 +106,7 @@ def load(
 ) -> Agent:
     """Return the best agent of a run folder, or a shipped one, to play the cell `config`.
 
-    `pretrained-ppo` and `pretrained-dqn` name the shipped agents of the task nearest to the cell.
+    A name in `SHIPPED` stands for that agent of the task nearest to the cell.
 
     Args:
         name_or_folder: Which agent.
@@ -120,15 +121,17 @@ def load(
     folder, shipped = runs.as_path(name_or_folder), None
     if isinstance(name_or_folder, str):
         name = name_or_folder.lower().replace("_", "-")
-        if name in runs.PRETRAINED:
+        if name in runs.SHIPPED:
             shipped = name, nearest_task(config or Config())
             folder = runs.shipped_folder(*shipped)
-        elif not folder.exists() and (hint := checks.suggestion(name, runs.PRETRAINED)):
+        elif not folder.exists() and (hint := checks.suggestion(name, runs.SHIPPED)):
             raise InputError(f"{folder} is not a run folder: it does not exist.{hint}")
     run = runs.Run.read(folder)
-    config = config or run.config
+    config, method = config or run.config, {}
     if shipped:
-        _warn_if_unsuited(*shipped, config, channels is not None)
+        method = runs.open_method(config) if shipped[0] == runs.OPEN else {}
+        config = config.replace(**method)
+        _warn_if_unsuited(*shipped, run.config, config, channels is not None)
     given = {"observation": observation, "network": network}
     if unused := [role for role in given if given[role] is not None and role not in run.code]:
         raise InputError(f"{folder} was trained with no {unused[0]} of your own, so pass none.")
@@ -148,6 +151,7 @@ def load(
     weights, _ = read_tensors(folder / runs.BEST)
     agent = Agent(run.settings, config, not run.config.is_ideal, design, channels)
     agent.origin = run, folder
+    agent.env_options |= method
     with runs.reading(folder / runs.BEST) if design.is_plain else _fitting(folder):
         agent.set_weights(weights)
     return agent
@@ -164,12 +168,12 @@ def _fitting(folder: Path) -> Iterator[None]:
         ) from None
 
 
-def _warn_if_unsuited(name: str, task: str, config: Config, imported: bool) -> None:
+def _warn_if_unsuited(name: str, task: str, own: Config, config: Config, imported: bool) -> None:
     """Sizes and propagation carry over. What the BS knows, wants and does is another game."""
     fields = ("precoder", "priority", *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS)
     ages = bool(config.report_delay) and not imported
     for field in (*fields, *("fading", "speed_kmh") * ages):
-        if (value := getattr(config, field)) != (trained := getattr(TASKS[task], field)):
+        if (value := getattr(config, field)) != (trained := getattr(own, field)):
             warnings.warn(
                 f"No shipped agent suits this cell. {name} is that of the task {task}, which has "
                 f"{field}={trained!r}, not {value!r}. Train one with train.py.",

@@ -16,12 +16,16 @@ from mmwave_gym import checks, files
 from mmwave_gym.checks import FORMAT_VERSION, InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, OBSERVATIONS, check_controls
-from mmwave_gym.tasks import TASKS
+from mmwave_gym.tasks import TASKS, nearest_task
 
 RECORD, PROGRESS = "config.json", "progress.json"
 BEST, CHECKPOINT = "best.safetensors", "checkpoint.safetensors"
-_EVENTS, _DRAFTS = "events.out.tfevents.*", f".{'[0-9a-f]' * 32}.part"
+_EVENTS = "events.out.tfevents.*"
 PRETRAINED = ("pretrained-ppo", "pretrained-dqn")
+"""The shipped agents that choose only beams, in an env with no further options."""
+OPEN = "pretrained-open"
+"""The shipped agent that brings its own controls, observation and inner layers."""
+SHIPPED = (*PRETRAINED, OPEN)
 
 Folder = str | os.PathLike[str]
 
@@ -103,12 +107,20 @@ def trained_config(folder: Folder) -> Config:
 
 
 def shipped_folder(name: str, task: str) -> Path:
-    """Return the run folder, inside the package, of one of `PRETRAINED` for a task."""
+    """Return the run folder, inside the package, of one of `SHIPPED` for a task."""
     if (name, task) == ("pretrained-dqn", "crowded"):
         # On validation drops, that one beats every DQN that we trained on this task.
         task = "paper"
     ending = {"paper": "zf", "no-precoder": "none"}.get(task, task)
     return Path(__file__).parent / "shipped" / f"{name.removeprefix('pretrained-')}_{ending}"
+
+
+def open_method(config: Config) -> dict[str, Any]:
+    """Return the method fields that `pretrained-open` brings to a cell."""
+    task = nearest_task(config)
+    trained = trained_config(shipped_folder(OPEN, task))
+    method = trained.method_beside(TASKS[task]) | trained.method_beside(config)
+    return {name: value for name, value in method.items() if name != "reward"}
 
 
 def as_path(folder: Folder) -> Path:
@@ -134,7 +146,8 @@ def check_new_folder(folder: Path, overwrite: bool) -> None:
 
 def tidy(folder: Path, overwrite: bool) -> None:
     """Delete what a kill left half written, and with `overwrite` the run. A user's files stay."""
-    for pattern in (_DRAFTS, *((PROGRESS, CHECKPOINT, BEST, _EVENTS) if overwrite else ())):
+    files.remove_drafts(folder)
+    for pattern in (PROGRESS, CHECKPOINT, BEST, _EVENTS) if overwrite else ():
         for path in folder.glob(pattern):
             path.unlink()
 

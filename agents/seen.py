@@ -38,16 +38,22 @@ def has_changed(run: Run, folder: Path, channels: ChannelSet) -> bool:
     return False
 
 
-def check_unseen(run: Run, folder: Path, channels: ChannelSet, seeds: Sequence[int]) -> None:
-    """Refuse to test a run on drops that it saw. `seeds` number the test drops of `channels`."""
+def check_unseen(
+    run: Run, folder: Path, channels: ChannelSet, seeds: Sequence[int], split: str = "test"
+) -> None:
+    """Refuse to score a run on drops that it saw. `seeds` number those of `channels` in `split`.
+
+    Validation drops may be the ones that its best agent was picked on.
+    """
     if run.channels is None:
         return
-    fingerprints = channels.part("test").fingerprints()
+    fingerprints = channels.part(split).fingerprints()
     tested = [fingerprints[seed] for seed in seeds]
-    seen = {drop for drops in (run.seen or {}).values() for drop in drops if drop}
+    seen = {x for part, drops in (run.seen or {}).items() if part != split for x in drops if x}
     if count := sum(drop in seen for drop in tested):
         raise InputError(
-            f"{folder} saw {count} of these {len(tested)} test drops in training or validation. "
+            f"{folder} saw {count} of these {len(tested)} {split} drops in training"
+            f"{' or validation' * (split == 'test')}. "
             "Import the channels with the order and the shares that it had, or train it again."
         )
     same_file = channels.path is not None and channels.path.resolve() == Path(run.channels)
@@ -56,6 +62,6 @@ def check_unseen(run: Run, folder: Path, channels: ChannelSet, seeds: Sequence[i
     if same_file and not intact and has_changed(run, folder, channels):
         warnings.warn(
             f"{channels.path} has changed since {folder} was trained on it. If it holds the same "
-            "drops in another form, the run may have seen these test drops.",
+            f"drops in another form, the run may have seen these {split} drops.",
             stacklevel=3,
         )

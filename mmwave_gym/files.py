@@ -86,6 +86,12 @@ def replacing(path: Path, like: os.stat_result | None = None) -> Iterator[Binary
         draft.unlink(missing_ok=True)
 
 
+def remove_drafts(folder: Path) -> None:
+    """Delete what a kill left half written in a folder that nobody else is writing to."""
+    for path in folder.glob(f".{'[0-9a-f]' * 32}.part"):
+        path.unlink()
+
+
 def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text to a user's path. Bytes of a file name that are no letters are spelt out."""
     with atomic_write(path) as file:

@@ -21,7 +21,6 @@ from mmwave_gym.radio.clustered import ClusteredSource
 from mmwave_gym.radio.source import ChannelSource
 from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed, trusted_block, unpack
 from mmwave_gym.scheduling.transmission import check_allocation
-from mmwave_gym.scheduling.workspace import Plan
 
 
 class Cells:
@@ -53,11 +52,12 @@ class Cells:
         self._draw(cells)
         self.started[cells] = True
 
-    def send(self, cell: int, block: MegaBlock, allocation: Allocation, scratch: Scratch) -> Plan:
+    def send(self, cell: int, block: MegaBlock, allocation: Allocation, scratch: Scratch) -> None:
         """Check an allocation of a cell's present mega block, send it, and move on."""
         plan, own = check_allocation(block, allocation, self.config)
         self.call(step.play_allocation, cell, packed(block), plan, own, scratch)
-        return plan
+        for kept, sent in zip(self.plans, plan, strict=True):
+            kept[cell, ..., : len(plan.beams)] = sent
 
     def mega_block(self, cell: int, index: int | None = None) -> MegaBlock:
         """Return a cell's present mega block, whole. With `index`, it has that block's channel.

@@ -23,12 +23,16 @@ _PREFIX = "kernels-"
 _LOCK_TIMEOUT_S = 600
 
 
-def cached_kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Return Numba's dispatcher of a function, with the cache if there is anywhere to write it."""
+def cached_kernel(function: Callable[..., Any], variant: str = "", **options: Any) -> Any:
+    """Return Numba's dispatcher of a function, with the cache if there is anywhere to write it.
+
+    Each `variant` has files of its own, so that several processes can compile them at once.
+    """
     with suppress(RuntimeError, OSError):
         # Numba knows where it may write: NUMBA_CACHE_DIR, __pycache__ or the user's cache.
         home = Path(numba.njit(cache=True)(function).stats.cache_path)
         folder = _claim(home, function.__module__.partition(".")[0], inspect.getfile(function))
+        folder /= variant and hashlib.sha256(variant.encode()).hexdigest()[:8]
         before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
             compiled = numba.njit(cache=True, **options)(function)
@@ -41,10 +45,7 @@ def cached_kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 @contextmanager
 def alone_in_cache(compiled: Any) -> Iterator[None]:
-    """Keep other processes from compiling this kernel meanwhile.
-
-    Two that compile it for different types could give their code the same file name.
-    """
+    """Let other processes wait for this kernel, and not compile it too."""
     with ExitStack() as held:
         if folder := compiled.stats.cache_path:
             with suppress(OSError, NotImplementedError):  # Some file systems have no locks.

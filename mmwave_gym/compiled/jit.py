@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from contextlib import nullcontext
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -26,6 +26,7 @@ MAX_BYTES = 8 * 2**30
 # Without Numba's runtime a kernel cannot allocate, and counts no references to its arrays.
 # There is no fastmath: the same formula must round the same way wherever it is inlined.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_variants: dict[Any, Any] = {}  # Numba frees a kernel's code with its dispatcher.
 
 
 def kernel(function: _Function) -> _Function:
@@ -56,10 +57,16 @@ def bind(compiled: _Function, *arguments: Any) -> _Function:
     """
     if numba.config.DISABLE_JIT:
         return compiled
-    dispatcher: Any = compiled
-    signature = tuple(map(numba.typeof, arguments))
-    with nullcontext() if signature in dispatcher.overloads else alone_in_cache(dispatcher):
-        return cast(_Function, dispatcher.compile(signature))
+    return cast(_Function, _compiled_for(compiled, tuple(map(numba.typeof, arguments))))
+
+
+@cache
+def _compiled_for(compiled: Any, signature: tuple[Any, ...]) -> Any:
+    dispatcher = _variants[compiled, signature] = cached_kernel(
+        compiled.py_func, str(signature), nogil=True, **_OPTIONS
+    )
+    with alone_in_cache(dispatcher):
+        return dispatcher.compile(signature)
 
 
 def method_of_first_argument(function: _Function) -> _Function:

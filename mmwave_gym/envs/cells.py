@@ -97,9 +97,7 @@ class AgentCells(Cells):
 
     def play(self, cell: int, allocation: Allocation) -> None:
         """Play a whole allocation in one cell, in place of an action."""
-        plan = self.send(cell, self.mega_block(cell), allocation, self.scratch)
-        for kept, sent in zip(self.plans, plan, strict=True):
-            kept[cell, ..., : len(plan.beams)] = sent
+        self.send(cell, self.mega_block(cell), allocation, self.scratch)
         self.call(give_reward, cell, self.rewards)
         self._take_turns(_NOBODY, self.everyone[cell : cell + 1], *self._per_thread[0])
         self.moment += 1

@@ -16,9 +16,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from mmwave_gym.cell.cells import Cells
 from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.config import Config
-from mmwave_gym.envs.cells import AgentCells
 from mmwave_gym.envs.scene import Scene
 from mmwave_gym.radio.codebook import array_response
 
@@ -45,7 +45,7 @@ class Viewer:
         if self._window is not None:  # Once the user closes it, the env runs on at full speed.
             self._window.canvas.mpl_connect("close_event", lambda _: setattr(self, "_window", None))
 
-    def render(self, cells: AgentCells, cell: int) -> Frame | None:
+    def render(self, cells: Cells, cell: int) -> Frame | None:
         """Return a frame [HEIGHT, WIDTH, 3] of a cell, or show it."""
         if not self._human:
             return draw(Scene.of(cells, cell))

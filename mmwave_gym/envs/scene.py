@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mmwave_gym.cell.cells import Cells
 from mmwave_gym.compiled.jit import Complexes, Floats, Ints, row
 from mmwave_gym.config import Config
-from mmwave_gym.envs.cells import AgentCells
 from mmwave_gym.radio.alignment import Drop
 from mmwave_gym.radio.mcs import McsTable
 
@@ -32,7 +32,7 @@ class Scene(NamedTuple):
     on_time: float  # the share of the packets due so far; NaN if none
 
     @classmethod
-    def of(cls, cells: AgentCells, cell: int) -> "Scene":
+    def of(cls, cells: Cells, cell: int) -> "Scene":
         """Read it from one of `cells`."""
         config, history = cells.config, row(cells.history, cell)
         drop, plan = row(cells.source.drops, cell), row(cells.plans, cell)

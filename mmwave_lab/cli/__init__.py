@@ -16,6 +16,8 @@ _COMMANDS = {
     "train": "Train a PPO or DQN agent.",
     "evaluate": "Compare baselines and agents on the same drops.",
     "benchmark": "Score policies on every task, beside its baselines.",
+    "sweep": "Draw scores against one or two fields of the cell.",
+    "replay": "Show one drop of a policy, as a trace or a video.",
     "reproduce": "Redraw the source paper's studies.",
 }
 

@@ -1,20 +1,17 @@
 """`mmwave-gym benchmark`."""
 
-import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
 import tyro
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from agents.runs import as_path
 from mmwave_gym import checks, files
 from mmwave_gym.tasks import TASKS
 from mmwave_lab.cli import flags
 
-_POLICIES_HELP = "Anything that evaluate takes. With none, only the baselines are scored."
+_POLICIES_HELP = "Anything that evaluate takes. With none, the table has only our own rows."
 _KINDS = ("json", "csv", "md", "tex", "png")
 
 
@@ -33,6 +30,8 @@ class Options:
     """How many test drops, from seed 0 up. Published scores should have the default."""
     out: Path = Path("results", "benchmark")
     """The folder for the files and finished rows. The same command again goes on from those."""
+    play_all: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Play the baselines and shipped agents too, in place of showing their stored scores."""
     trust_code: tyro.conf.FlagCreatePairsOff[bool] = False
     """Run the files that a run names for its own observation and network."""
     jobs: int | None = None
@@ -58,27 +57,13 @@ def main(argv: list[str]) -> None:
         files.check_target(path, overwrite=options.overwrite, how=how)
 
     from mmwave_lab.evaluation.benchmark import run_benchmark
+    from mmwave_lab.evaluation.rows import reporting
     from mmwave_lab.results.board_plot import draw_board
     from mmwave_lab.results.plots import save_figure
-    from mmwave_lab.results.tables import printable
-
-    console = Console(stderr=True)
-    columns = (
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-        TextColumn("{task.description}", markup=False),
-    )
-    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-    line = bar.add_task("")
-
-    def report(done: int, total: int, name: str) -> None:
-        bar.update(line, completed=done, total=total, description=printable(name))
-        if not console.is_terminal:
-            print(f"[{done + 1}/{total}] {printable(name)}", file=sys.stderr, flush=True)
 
     with files.sole_use(out, "benchmark"):
         workers = {"jobs": options.jobs, "ray_address": options.ray_address}
-        with bar:
+        with reporting() as report:
             board = run_benchmark(
                 options.policies,
                 tasks,
@@ -86,6 +71,7 @@ def main(argv: list[str]) -> None:
                 out / "rows",
                 report,
                 options.trust_code,
+                options.play_all,
                 **workers,
             )
         texts = board.as_json(), board.as_csv(), board.as_markdown(), board.as_latex()

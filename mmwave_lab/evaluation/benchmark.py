@@ -1,22 +1,27 @@
 """Scoring policies on every task, beside that task's baselines, one row at a time."""
 
-import hashlib
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cache
+import warnings
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import agents
 from mmwave_gym import checks
-from mmwave_gym.checks import InputError, MissingExtraError
+from mmwave_gym.checks import MissingExtraError
 from mmwave_gym.tasks import TASKS
-from mmwave_gym.user_code import OURS, in_full
-from mmwave_lab.evaluation.evaluator import MAX_DROPS, Match, warn_of_twins
-from mmwave_lab.evaluation.players import World
-from mmwave_lab.evaluation.policies import built_in_name
+from mmwave_lab.evaluation import stored
+from mmwave_lab.evaluation.cluster import joined
+from mmwave_lab.evaluation.compiling import compile_envs
+from mmwave_lab.evaluation.evaluator import Match, warn_of_twins
+from mmwave_lab.evaluation.players import MAX_DROPS, EnvHeuristic, World
+from mmwave_lab.evaluation.rows import (
+    Report,
+    reason_of,
+    refuse_if_nowhere,
+    refuse_if_unknown,
+    score_row,
+)
 from mmwave_lab.results.board import Board, Row
 from mmwave_lab.results.result import Result
 from mmwave_lab.results.scores import Scores
@@ -42,7 +47,11 @@ BASELINES = {
     ),
 }
 """Each task's rows, beside the shipped agents. The optima and the bound would take too long."""
-CHECKED_DROPS = 8  # of a user's finished row, which are played again before it is kept
+
+
+def rows_of(task: str) -> list[str]:
+    """Return our own policies on a task."""
+    return [*BASELINES[task], *agents.SHIPPED]
 
 
 def run_benchmark(
@@ -50,85 +59,75 @@ def run_benchmark(
     tasks: Sequence[str],
     n_drops: int,
     store: Path,
-    report: Callable[[int, int, str], None],
+    report: Report,
     trust_code: bool = False,
+    play_all: bool = False,
     **workers: Any,
 ) -> Board:
-    """Score `policies` and the baselines. Finished rows are kept in `store`, and used again.
+    """Score `policies` beside our own rows, which are the stored ones unless we `play_all`.
 
-    `report` gets the rows done, the rows in all, and the name of the next.
+    Finished rows are kept in `store`, and used again.
     """
-    n_drops = checks.integer("drops", n_drops, 1, MAX_DROPS)
-    places = [
-        (task, policy)
-        for task in tasks
-        for policy in dict.fromkeys([*BASELINES[task], *agents.PRETRAINED, *policies])
-    ]
-    # A user's come first, so that one which fits nowhere is known before the long wait.
-    order = sorted(places, key=lambda place: [*policies, place[1]].index(place[1]))
-    matches = {
-        task: Match(World(TASKS[task], trust_code=trust_code), apart=True, **workers)
-        for task in tasks
+    seeds = range(checks.integer("drops", n_drops, 1, MAX_DROPS))
+    match = partial(Match, own_methods=True, keep_notes=False)
+    matches = {task: match(World(TASKS[task], trust_code=trust_code), **workers) for task in tasks}
+    places = [(t, policy) for t in tasks for policy in dict.fromkeys([*rows_of(t), *policies])]
+    shipped = {
+        (task, policy): scores
+        for task, policy in places
+        if not (play_all or policy in policies)
+        and (scores := stored.load_row(task, policy, len(seeds))) is not None
     }
+    # A user's come first, so that one which fits nowhere is known before the long wait.
+    waiting = [(task, policy) for policy in dict.fromkeys(policies) for task in tasks]
+    waiting += [place for place in places if place[1] == "heuristic" and place not in waiting]
+    waiting += [place for place in places if place not in waiting and place not in shipped]
     scored: dict[tuple[str, str], tuple[Scores, bool] | str] = {}
-    for done, (task, policy) in enumerate(order):
-        report(done, len(places), f"{policy} on {task}")
-        try:
-            scored[task, policy] = _score(matches[task], policy, range(n_drops), store)
-        except Exception as error:
-            if policy not in policies and not isinstance(error, MissingExtraError):
-                raise
-            scored[task, policy] = in_full(error).removeprefix(f"{policy}: ")
-        reasons = {each: scored.get((each, policy)) for each in tasks}
-        if policy in policies and all(isinstance(why, str) for why in reasons.values()):
-            lines = [
-                f"On {', '.join(each for each in tasks if reasons[each] == why)}: {why}"
-                for why in dict.fromkeys(reasons.values())
-            ]
-            raise InputError(f"{policy} runs on no task. " + "\n".join(lines))
+    for policy in policies:
+        refuse_if_unknown(policy, policy, matches, "task")
+    compile_envs([TASKS[task] for task in tasks], workers.get("jobs", 1))
+    with joined(workers.get("ray_address")):
+        for done, (task, policy) in enumerate(waiting):
+            report(done, len(waiting), f"{policy} on {task}")
+            try:
+                if policy == "heuristic" and (task, policy) in shipped:
+                    scored[task, policy] = (
+                        match(matches[task].world).play([[EnvHeuristic()]], seeds)[0],
+                        False,
+                    )
+                else:
+                    scored[task, policy] = score_row(matches[task], policy, policy, seeds, store)
+            except Exception as error:
+                if policy not in policies and not isinstance(error, MissingExtraError):
+                    raise
+                scored[task, policy] = reason_of(policy, error)
+            if policy in policies:
+                refuse_if_nowhere(policy, {x: scored.get((x, policy)) for x in tasks}, "task")
+            if policy == "heuristic" and shipped and not _is_as_stored(task, scored[task, policy]):
+                warnings.warn(
+                    f"The heuristic's scores on {task} differ from the stored ones, so every row "
+                    "is played.",
+                    stacklevel=2,
+                )
+                waiting += [place for place in shipped if place not in waiting]
+                shipped = {}
     for path in store.glob("own-*.json"):  # Only an interruption leaves a user's rows.
         path.unlink()
     rows = []
     for task, policy in places:
-        found, heuristic = scored[task, policy], scored[task, "heuristic"][0]
+        found = scored.get((task, policy)) or (shipped[task, policy], False)
         if isinstance(found, str):
             rows.append(Row(task, policy, None, found))
         else:
+            heuristic = scored[task, "heuristic"][0]
             assert isinstance(heuristic, Scores)
-            result = Result.beside(heuristic, TASKS[task], range(n_drops), {policy: found[0]})
-            rows.append(Row(task, policy, result, kept=found[1]))
-    return Board(rows, n_drops)
+            warn_of_twins(policy, found[0])
+            result = Result.beside(heuristic, TASKS[task], seeds, {policy: found[0]})
+            rows.append(Row(task, policy, result, "", found[1], (task, policy) not in scored))
+    return Board(rows, len(seeds))
 
 
-def _score(match: Match, policy: str, seeds: range, store: Path) -> tuple[Scores, bool]:
-    """Return a row's scores, and whether they are those of an earlier run."""
-    is_ours, cell = built_in_name(policy) is not None, match.world.config
-    key = repr((cell, policy, len(seeds), _own_stamp())).encode(errors="backslashreplace")
-    path = store / f"{'ours' if is_ours else 'own'}-{hashlib.sha256(key).hexdigest()[:16]}.json"
-    stored = None
-    with suppress(InputError):
-        stored = Result.load(path).policies[policy]
-    if stored is not None and is_ours:
-        return stored, True
-    group = match.players(policy)
-    if stored is not None:  # Its code and weights can lie anywhere, so only playing can tell.
-        few = sorted({round(x) for x in np.linspace(0, len(seeds) - 1, CHECKED_DROPS)})
-        (now,) = match.play([group], few)
-        traits = [(each.method, each.beams_only, each.own_precoder) for each in (now, stored)]
-        if traits[0] == traits[1] and np.array_equal(now.throughput, stored.throughput[:, few]):
-            return stored, True
-    (scores,) = match.play([group], seeds)
-    warn_of_twins(policy, scores)
-    # The heuristic has a row of its own, so this file needs no reference.
-    Result.beside(scores, cell, seeds, {policy: scores}).save_json(path, overwrite=True)
-    return scores, False
-
-
-@cache
-def _own_stamp() -> str:
-    root, digest = Path(__file__).parents[2], hashlib.sha256()
-    for package in OURS:
-        for pattern in ("*.py", "*.safetensors"):
-            for file in sorted((root / package).rglob(pattern)):
-                digest.update(file.read_bytes())
-    return digest.hexdigest()
+def _is_as_stored(task: str, heuristic: tuple[Scores, bool] | str) -> bool:
+    assert not isinstance(heuristic, str)
+    expected = stored.load_row(task, "heuristic", heuristic[0].gm.shape[1])
+    return expected is not None and stored.agree(heuristic[0], expected)

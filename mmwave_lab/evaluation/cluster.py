@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from mmwave_gym.checks import InputError, MissingExtraError
@@ -50,6 +50,11 @@ def ray_backend(address: str) -> Iterator[tuple[Any, type[Exception]]]:
     finally:
         if joined_here:
             ray.shutdown()
+
+
+def joined(address: str | None) -> AbstractContextManager[Any]:
+    """Stay in a cluster, if there is one, through many calls that would each join it anew."""
+    return nullcontext() if address is None else ray_backend(address)
 
 
 def _check_answers(address: str) -> None:

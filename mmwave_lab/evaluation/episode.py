@@ -85,7 +85,7 @@ class Episode:
             spaces.check_layers(scheduler if entry.policy is given else None, entry.method)
             (cell := Cell(world.config, world.channels)).start(self.seed)
             signatures.reset(scheduler, self.seed, None, self.doubts)
-            played = play_cell(scheduler.schedule, cell.play, cell, length)
+            played = play_cell(world, scheduler.schedule, cell.play, cell, length)
         return played._replace(method=named_method(entry.method))
 
     def _play_env(self, entry: Entry, world: World, style: Style, length: int) -> Played:
@@ -127,16 +127,22 @@ class _ScoredEnv(MmWaveEnv):
         self._seed, self._length, self._n_played, self.started = seed, length, 0, False
         self._beams_only, self._own_precoder = self.controls == BEAMS, False
         self.played: Played | None = None
+        self._world = world
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         if self._n_played and self.played is None:
             raise self.cut_short()
         self.started = True
-        return super().reset(seed=self._seed, options=options)
+        answer = super().reset(seed=self._seed, options=options)
+        if self.played is None:
+            self._world.show(self._cells)
+        return answer
 
     def step(self, action: Any) -> Any:
         answer = super().step(action)
         self._n_played += 1
+        if self.played is None:
+            self._world.show(self._cells)
         if isinstance(action, Allocation):
             self._beams_only = False
             self._own_precoder |= action.precoding is not None

@@ -7,12 +7,14 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from time import perf_counter
+from types import SimpleNamespace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 import baselines
-from mmwave_gym.cell.cells import Cell
+from mmwave_gym import checks
+from mmwave_gym.cell.cells import Cell, Cells
 from mmwave_gym.cell.fairness import geometric_mean
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints, row
@@ -21,7 +23,11 @@ from mmwave_gym.controls import BEAMS, ActionLayout
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 from mmwave_gym.radio.channel_set import ChannelSet
 from mmwave_gym.scheduling.block import MegaBlock
+from mmwave_gym.seeds import SPLITS
 from mmwave_lab.evaluation.entry import env_part, named_method
+
+DEFAULT_DROPS = 200
+MAX_DROPS = 1_000_000
 
 
 class World(NamedTuple):
@@ -31,6 +37,9 @@ class World(NamedTuple):
     channels: ChannelSet | None = None
     interface: Mapping[str, Any] = {}  # a policy's controls, observation and reward function
     trust_code: bool = False
+    split: str = "test"
+    all_channels: ChannelSet | None = None  # of which `channels` are the split's part
+    watch: Callable[[Cells], None] | None = None  # is shown a drop's start, and each block's end
 
     def under(self, method: Mapping[str, Any]) -> "World":
         """Return the same drops, with a policy's own method."""
@@ -42,6 +51,22 @@ class World(NamedTuple):
             return self._replace(config=config, interface=interface)
         except InputError as error:
             raise InputError(f"Its method cannot go with this cell: {error}") from None
+
+    def seeds(self, first: Any, count: Any, name: str = "seed") -> range:
+        """Return the seeds of `count` drops of the split, from number `first` on."""
+        pool = SPLITS[self.split] if self.channels is None else range(self.channels.n_drops)
+        pool = pool[checks.integer(name, first, 0, len(pool) - 1) :]
+        count = min(DEFAULT_DROPS, len(pool)) if count is None else count
+        name = "drops"
+        if self.channels is not None:
+            purpose = "testing" if self.split == "test" else self.split
+            name += f" (the channels hold {self.channels.n_drops} for {purpose})"
+        return pool[: checks.integer(name, count, 1, min(MAX_DROPS, len(pool)))]
+
+    def show(self, cells: Cells) -> None:
+        """Let whoever watches see the cells."""
+        if self.watch is not None:
+            self.watch(cells)
 
     def env_options(self) -> dict[str, Any]:
         """Return the arguments of an env that plays these drops."""
@@ -118,16 +143,22 @@ def outcome(
 
 
 def play_cell(
-    decide: Callable[[MegaBlock], Any], take: Callable[[Any], None], cell: Cell, n_blocks: int
+    world: World,
+    decide: Callable[[MegaBlock], Any],
+    take: Callable[[Any], None],
+    cell: Cell,
+    n_blocks: int,
 ) -> Played:
     """Play the drop that a cell has begun, and time the decisions."""
     seconds, own_precoder = 0.0, False
+    world.show(cell)
     for _ in range(n_blocks):
         block = cell.block()
         start = perf_counter()
         answer = decide(block)
         seconds += perf_counter() - start
         take(answer)
+        world.show(cell)
         own_precoder |= getattr(answer, "precoding", None) is not None
     played = outcome(cell.history.delivered[0], seconds, n_blocks, cell.counts())
     return played._replace(own_precoder=own_precoder)
@@ -193,7 +224,7 @@ class BaselinePlayer(Player):
                 allocates = baseline.answers == "allocation"
                 decide = baseline.schedule if allocates else baseline.throughput
                 take = cell.play if allocates else cell.credit
-                outcomes.append(play_cell(decide, take, cell, world.config.n_blocks))
+                outcomes.append(play_cell(world, decide, take, cell, world.config.n_blocks))
         traits = {"method": self.method | baseline.method, "beams_only": baseline.beams_only}
         return [each._replace(**traits) for each in outcomes]
 
@@ -218,7 +249,7 @@ class AgentPlayer(Player):
 
     def check(self, world: World, seeds: Sequence[int]) -> None:
         """Try one mega block."""
-        self._play(world, seeds[:1], 1)
+        self._play(world._replace(watch=None), seeds[:1], 1)
 
     def play(self, world: World, seeds: Sequence[int]) -> list[Played]:
         """Play drops, all at once. The time includes the env's."""
@@ -234,11 +265,27 @@ class AgentPlayer(Player):
         envs = kind(len(seeds), **world.under(self.method).env_options())
         observations, info = envs.reset(seed=list(seeds))
         delivered, start = np.zeros_like(info["throughput"]), perf_counter()
+        world.show(envs._cells)
         for _ in range(n_blocks):
             observations, *_, info = envs.step(self.agent.act(observations))
+            world.show(envs._cells)
             delivered += info["throughput"]
         seconds = (perf_counter() - start) / len(seeds)
         counts = envs.drop_counts()
         played = [outcome(each, seconds, n_blocks, counts, i) for i, each in enumerate(delivered)]
         method, beams_only = named_method(self.method), envs.controls == BEAMS
         return [each._replace(method=method, beams_only=beams_only) for each in played]
+
+
+class EnvHeuristic(AgentPlayer):
+    """The heuristic as the env plays it by itself, which needs no kernel of a scheduler."""
+
+    def __init__(self) -> None:
+        # With no control of the beams, the env takes the heuristic's. A 0 leaves a weight as it is.
+        super().__init__(None, {"controls": ("weights",)})
+
+    def _play(self, world: World, seeds: Sequence[int], n_blocks: int) -> list[Played]:
+        zeros = np.zeros((len(seeds), world.config.n_ues))
+        idle = SimpleNamespace(discrete=False, act=lambda _: zeros)
+        played = AgentPlayer(idle, self.method)._play(world, seeds, n_blocks)
+        return [each._replace(method={}, beams_only=True) for each in played]

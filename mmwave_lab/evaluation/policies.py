@@ -11,7 +11,7 @@ from typing import Any
 
 import agents
 import baselines
-from agents.runs import Run, as_path
+from agents.runs import Run, as_path, open_method
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import FADING_FIELDS, Config
@@ -20,12 +20,14 @@ from mmwave_gym.envs.options import Channels, on_top_of
 from mmwave_gym.radio.channel_set import ChannelSet, open_channels
 from mmwave_gym.tasks import TASKS
 from mmwave_gym.user_code import Source, is_code, look_in
-from mmwave_lab.evaluation.entry import DEFAULTS, Entry, named_method
+from mmwave_lab.evaluation.entry import DEFAULTS, Entry, env_part, named_method
 from mmwave_lab.evaluation.players import World
 from mmwave_lab.evaluation.signatures import has, unbound
 from mmwave_lab.evaluation.stock_models import StockModel, is_live_model, load_model
 
-_BUILT_IN = (*baselines.NAMES, *agents.PRETRAINED)
+ON_OPEN_LAYERS = "+open"
+"""After a baseline's name: it plays on the inner layers of `pretrained-open`."""
+_BUILT_IN = (*baselines.NAMES, *agents.SHIPPED)
 
 
 def label_policies(policies: Any) -> dict[str, Any]:
@@ -39,6 +41,22 @@ def label_policies(policies: Any) -> dict[str, Any]:
         if not _is_same(labelled.setdefault(label := label_of(policy), policy), policy):
             raise InputError(f"Two policies are called {label!r}. Pass a dict to name them.")
     return labelled
+
+
+def with_reference(policies: Any, reference: Any) -> tuple[dict[str, Any], str | None]:
+    """Return the labelled policies, and the reference's label. It joins them if it is new."""
+    if not (labelled := label_policies(policies)):
+        raise InputError(f"policies must hold at least one policy, not {policies!r}.")
+    if reference is None or (isinstance(reference, str) and reference in labelled):
+        return labelled, reference
+    name = built_in_name(reference)
+    for label, policy in labelled.items():
+        is_same = label_of(policy) == label_of(reference) and _is_same(policy, reference)
+        if is_same or (name and name == built_in_name(policy)):
+            return labelled, label
+    if (label := label_of(reference)) in labelled:
+        raise InputError(f"The reference is called {label!r}, as another policy is. Pass a label.")
+    return labelled | {label: reference}, label
 
 
 def label_of(policy: Any) -> str:
@@ -69,7 +87,14 @@ def members(policy: Any) -> list[Entry]:
 def built_in_name(policy: Any) -> str | None:
     """Return the baseline or shipped agent that `policy` names, if any."""
     word = policy.strip().lower().replace("_", "-") if isinstance(policy, str) else None
-    return word if word in _BUILT_IN else None
+    rule = word and word.removesuffix(ON_OPEN_LAYERS)
+    return word if word in _BUILT_IN or rule in baselines.NAMES else None
+
+
+def spelt_out(entry: Entry, config: Config) -> Entry:
+    """Return the entry with a name such as `sticky+open` as that baseline and its method."""
+    rule, plus, _ = (built_in_name(entry.policy) or "").partition(ON_OPEN_LAYERS)
+    return entry.holding(Entry(rule, **open_method(config))) if plus else entry
 
 
 def is_agent(policy: Any) -> bool:
@@ -109,7 +134,7 @@ def loaded(entry: Entry, world: World) -> Entry:
         look_in(saved[0].parent)  # for the classes of a network of the user's own
         return StockModel(entry.holding(load_model(saved[0])), size, *saved).entry
     if is_agent(policy) and entry.wrap is None:  # Its controls and observation always come along.
-        needed = DEFAULTS | named_method(policy.env_options)
+        needed = DEFAULTS | named_method(env_part(policy.env_options))
         for key, value in named_method(entry.method).items():
             if needed.get(key, value) != value and not is_code(entry.method[key]):
                 raise InputError(

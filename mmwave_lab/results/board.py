@@ -23,6 +23,7 @@ from mmwave_lab.results.tables import (
 )
 
 _HEADERS = ["Task", "Policy", "Track", "Score", "Over the heuristic", "Own method"]
+_STORED = " (stored)"
 _TRAITS = ("track", "method", "own_precoder", "seeds")
 _FIGURES = ("failure_rate", "delay_ms", "satisfied_ues", "ms_per_block", "achievable")
 
@@ -35,6 +36,7 @@ class Row(NamedTuple):
     result: Result | None
     reason: str = ""
     kept: bool = False  # from an earlier run
+    stored: bool = False  # shipped with the package, and not played here
 
     @property
     def name(self) -> str:
@@ -59,14 +61,15 @@ class Row(NamedTuple):
         """Its track, which is empty if it is left out."""
         return (self.scores and self.scores.track) or ""
 
-    def cells(self) -> list[str]:
-        """Return its row of the table."""
+    def cells(self, stored: str = _STORED) -> list[str]:
+        """Return its row of the table, with a mark if it is `stored`."""
         if self.result is None or self.scores is None:
             return [self.task, self.name, "", "left out", "", ""]
         digits = ".3f" if self.result.config.has_traffic else ".1f"
         score = format(self.result.services[self.policy].score, digits)
         method = printable(describe_method(self.scores))
-        return [self.task, self.name, self.track, score, f"{self.ratio:.3f}", method]
+        name = self.name + stored * self.stored
+        return [self.task, name, self.track, score, f"{self.ratio:.3f}", method]
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,8 @@ class Board:
         notes += [
             f"Kept from an earlier run, on {task}: {'; '.join(x)}" for task, x in kept.items()
         ]
+        if any(row.stored for row in self.rows):
+            notes += ["Stored scores come with the package. --play-all plays those rows anew."]
         return "\n".join([self.origin, self.legend, "", table, *[""] * bool(notes), *notes])
 
     def as_markdown(self) -> str:
@@ -138,12 +143,13 @@ class Board:
 
     def as_latex(self) -> str:
         """Return a table for each task, for the booktabs package."""
+        dagger = " A dagger marks stored scores." * any(row.stored for row in self.rows)
         tables = [
             latex_tables(
                 _HEADERS[1:-1],
-                [row.cells()[1:] for row in self.rows_of(task)],
+                [row.cells("†")[1:] for row in self.rows_of(task)],
                 f"The task {task}.",
-                f"{self.origin} {self.legend} Italics give a policy's own method."
+                f"{self.origin} {self.legend} Italics give a policy's own method.{dagger}"
                 * (task == self.tasks[0]),
                 self.notes([task]),
             )
@@ -162,13 +168,19 @@ class Board:
             }
             for task in self.tasks
         }
-        for task, policy, result, reason, _ in self.rows:
+        for task, policy, result, reason, _, stored in self.rows:
             if result is None:
                 tasks[task]["left_out"][policy] = reason
             else:
                 tasks[task]["policies"] |= result.to_dict()["policies"]
+                tasks[task]["policies"][policy]["stored"] = stored
         about = {"format_version": FORMAT_VERSION, "version": mmwave_gym.__version__}
-        return json.dumps(about | {"seeds": list(range(self.n_drops)), "tasks": tasks}) + "\n"
+        return (
+            json.dumps(
+                about | {"split": "test", "seeds": list(range(self.n_drops)), "tasks": tasks}
+            )
+            + "\n"
+        )
 
     def as_csv(self) -> str:
         """Return a row for each task and policy."""
@@ -182,9 +194,9 @@ class Board:
             "version": mmwave_gym.__version__,
         }
         writer.writerow(
-            ["task", "policy", *figures, "left_out", *about, "format_version", *_TRAITS]
+            ["task", "policy", *figures, "left_out", *about, "format_version", *_TRAITS, "stored"]
         )
-        for task, policy, result, reason, _ in self.rows:
+        for task, policy, result, reason, _, stored in self.rows:
             found: list[Any] = [None] * len(figures)
             traits: list[Any] = [None] * len(_TRAITS)
             if result is not None:
@@ -200,6 +212,14 @@ class Board:
                 ]
             origin = [*(about | {"id": env_id(task)}).values(), FORMAT_VERSION]
             writer.writerow(
-                [task, spreadsheet_text(policy), *found, spreadsheet_text(reason), *origin, *traits]
+                [
+                    task,
+                    spreadsheet_text(policy),
+                    *found,
+                    spreadsheet_text(reason),
+                    *origin,
+                    *traits,
+                    stored,
+                ]
             )
         return text.getvalue()

@@ -16,7 +16,7 @@ _SPELT |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"':
 _SPELT |= {letter: "\\" + letter for letter in "&%$#_{}"} | {"ß": r"\ss{}", "ł": r"\l{}"}
 _SPELT |= {letter: f"{{{letter}}}" for letter in "[]*`"} | {"ø": r"\o{}", "æ": r"\ae{}"}
 _SPELT |= {"–": "--", "—": "---", "‘": "`", "’": "'", "“": "``", "”": "''", "…": r"\dots{}"}
-_SPELT |= {"°": r"$^\circ$", "²": "$^2$", "³": "$^3$", "−": "$-$", "ο": "o"}
+_SPELT |= {"†": r"\dag{}", "°": r"$^\circ$", "²": "$^2$", "³": "$^3$", "−": "$-$", "ο": "o"}
 _SYMBOLS = {
     "αβγδεζηθικλμµνξπρσςτυφχψω": "alpha beta gamma delta varepsilon zeta eta theta iota kappa "
     "lambda mu mu nu xi pi rho sigma varsigma tau upsilon varphi chi psi omega",

@@ -1,8 +1,10 @@
 """An evaluation as a picture."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
@@ -25,7 +27,10 @@ def save_figure(figure: Figure, path: Path, dpi: int = 110) -> None:
     """Write a figure atomically."""
     kind = picture_format(path)
     with files.atomic_write(path) as file:
-        figure.savefig(file, format=kind, dpi=dpi)
+        # With no date in it, the same figure makes the same file. Publishers refuse Type 3 fonts.
+        undated: Any = {"metadata": {"CreationDate": None}} if kind == "pdf" else {}
+        with rc_context({"pdf.fonttype": 42}):
+            figure.savefig(file, format=kind, dpi=dpi, **undated)
 
 
 def drawable(name: str, width: int) -> str:
@@ -33,6 +38,11 @@ def drawable(name: str, width: int) -> str:
     known = get_font(findfont(FontProperties())).get_charmap()
     name = "".join(letter if ord(letter) in known else code_point(letter) for letter in name)
     return "\n".join(wrapped(name, width))
+
+
+def reference_name(reference: str | None) -> str:
+    """Return whom the ratios are to, for an axis."""
+    return "the heuristic" if reference is None else drawable(reference, 22)
 
 
 def draw_ratio(axes: Axes, place: float, ratio: Estimate, colour: str, achievable: bool) -> None:
@@ -63,9 +73,7 @@ def draw_result(result: Comparison) -> Figure:
     curves = {}
     for place, (name, scores) in enumerate(result.policies.items()):
         colour = f"C{place}"
-        draw_ratio(
-            ratios, place, result.summaries[name].ratio_to_heuristic, colour, scores.achievable
-        )
+        draw_ratio(ratios, place, result.ratios[name], colour, scores.achievable)
         if not scores.is_bound:
             style = ("-" if place < 10 else "-.") if scores.achievable else "--"
             by_ue = scores.throughput.ravel()
@@ -76,7 +84,8 @@ def draw_result(result: Comparison) -> Figure:
     # Names are the user's text, so a dollar sign in one must not start a formula.
     ratios.set_yticks(range(len(names)), names, parse_math=False)
     score = "Packets on time" if traffic else "GM"
-    ratios.set_xlabel(f"{score} over the heuristic's, with 95% interval")
+    label = f"{score} over that of {reference_name(result.reference)}, with 95% interval"
+    ratios.set_xlabel(label, parse_math=False)
     ratios.set_ylim(len(names) - 0.5, -0.5)
     rates.set_xlabel("A UE's share of packets on time" if traffic else "UE throughput (Mbit/s)")
     rates.set(ylabel="Share of UEs at or below", xlim=(0, None))
@@ -88,6 +97,6 @@ def draw_result(result: Comparison) -> Figure:
     for axes in (ratios, rates):
         axes.grid(alpha=0.3)
     note = "" if all(each.achievable for each in result.policies.values()) else "; * not achievable"
-    title = f"{describe_cell(result.config)}; {len(result.seeds)} drops{note}"
+    title = f"{describe_cell(result.config)}; {len(result.seeds)} {result.split} drops{note}"
     figure.suptitle(title, fontsize=10, wrap=True)
     return figure

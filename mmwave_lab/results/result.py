@@ -13,6 +13,7 @@ import numpy as np
 from mmwave_gym import checks, files
 from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.config import Config
+from mmwave_gym.seeds import SPLITS
 from mmwave_gym.tasks import task_of
 from mmwave_lab.results.scores import Comparison, Scores, service_of
 from mmwave_lab.results.statistics import Estimate, jain_index
@@ -33,10 +34,13 @@ class Result(Comparison):
         seeds: Iterable[int],
         policies: dict[str, Scores],
         channels: str | None = None,
+        split: str = "test",
+        reference: str | None = None,
     ) -> "Result":
         """Return the result of `policies`, with the heuristic's scores as the reference."""
         on_time = heuristic.score_per_drop if config.has_traffic else None
-        return cls(config, list(seeds), policies, heuristic.gm[0], channels, on_time)
+        gm = heuristic.gm[0]
+        return cls(config, list(seeds), policies, gm, channels, on_time, split, reference)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what the JSON file holds."""
@@ -45,6 +49,9 @@ class Result(Comparison):
             figures = self.summaries[name]._asdict() | self.services[name]._asdict()
             for key in ("score", "gm", "ratio_to_heuristic", "share_of_bound"):
                 figures[key], *figures[f"{key}_interval"] = figures[key]
+            if self.reference is not None:
+                key = "ratio_to_reference"
+                figures[key], *figures[f"{key}_interval"] = self.ratios[name]
             figures |= {
                 "gm_mbps": figures.pop("gm"),
                 "ms_per_block": scores.ms_per_block,
@@ -65,7 +72,9 @@ class Result(Comparison):
             "config": self.config.to_dict(),
             "task": task_of(self.config),
             "channels": self.channels,
+            "split": self.split,
             "seeds": self.seeds,
+            "reference": self.reference,
             "heuristic_gm_per_drop": self.heuristic_gm.tolist(),
             "heuristic_score_per_drop": self.heuristic_score.tolist(),
             "policies": policies,
@@ -79,21 +88,44 @@ class Result(Comparison):
     def save_csv(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a row for each policy, agent and drop."""
         files.check_target(Path(path), overwrite=overwrite)
-        text = io.StringIO()
-        writer = csv.writer(text)
-        writer.writerow(_CSV_COLUMNS)
+        files.write_text(Path(path), csv_text(self.records()))
+
+    def records(self) -> list[dict[str, Any]]:
+        """Return a row for each policy, agent and drop. What does not apply is NaN."""
+        rows, drops, below = [], self.drops, self.reference_score
         for name, scores in self.policies.items():
-            shown = spreadsheet_text(name)
             per_drop = scores.score_per_agent_and_drop
             for (agent, drop), gm in np.ndenumerate(scores.gm):
                 rates = scores.throughput[agent, drop]
-                figures = [gm, self.heuristic_gm[drop], rates.sum(), rates.min(), jain_index(rates)]
-                row = [shown, agent, self.seeds[drop], *without_nan(figures), scores.achievable]
                 counts = {key: each[agent, drop] for key, each in scores.counts.items()}
-                more: list[Any] = [per_drop[agent, drop], self.heuristic_score[drop]]
-                more += service_of(counts, Estimate(np.nan, np.nan, np.nan))[1:]
-                writer.writerow([*row, FORMAT_VERSION, *without_nan(more), describe_method(scores)])
-        files.write_text(Path(path), text.getvalue())
+                service = service_of(counts, Estimate(np.nan, np.nan, np.nan))._asdict()
+                rows.append(
+                    {
+                        "policy": name,
+                        "agent": agent,
+                        "seed": self.seeds[drop],
+                        "gm_mbps": float(gm),
+                        "heuristic_gm_mbps": float(self.heuristic_gm[drop]),
+                        "sum_rate_mbps": float(rates.sum()),
+                        "min_rate_mbps": float(rates.min()),
+                        "jain_index": jain_index(rates),
+                        "achievable": scores.achievable,
+                        "format_version": FORMAT_VERSION,
+                        "score": float(per_drop[agent, drop]),
+                        "heuristic_score": float(self.heuristic_score[drop]),
+                        **{key: value for key, value in service.items() if key != "score"},
+                        "method": describe_method(scores),
+                        "split": self.split,
+                        "drop": drops[drop],
+                        "reference": "heuristic" if self.reference is None else self.reference,
+                        "reference_score": float(below[drop]),
+                    }
+                )
+        return rows
+
+    def to_frame(self) -> Any:
+        """Return a pandas frame with a row for each policy, agent and drop, as in the CSV."""
+        return frame_of(self.records())
 
     def save_plot(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Draw the ratios to the heuristic, and how the UEs fared."""
@@ -126,31 +158,33 @@ class Result(Comparison):
             reference = np.array(saved["heuristic_gm_per_drop"], float)
             config = Config(**saved["config"])
             on_time = np.array(saved["heuristic_score_per_drop"]) if config.has_traffic else None
-            return cls(config, saved["seeds"], policies, reference, saved["channels"], on_time)
+            # Before format 4, all drops were test drops, and the heuristic the only reference.
+            split = checks.choice("split", saved.get("split", "test"), SPLITS)
+            more = saved["channels"], on_time, split, saved.get("reference")
+            return cls(config, saved["seeds"], policies, reference, *more)
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path} cannot be read as a result: {error!r}.") from None
 
 
-_CSV_COLUMNS = (
-    "policy",
-    "agent",
-    "seed",
-    "gm_mbps",
-    "heuristic_gm_mbps",
-    "sum_rate_mbps",
-    "min_rate_mbps",
-    "jain_index",
-    "achievable",
-    "format_version",
-    "score",
-    "heuristic_score",
-    "failure_rate",
-    "delay_ms",
-    "satisfied_ues",
-    "method",
-)
+def csv_text(records: list[dict[str, Any]]) -> str:
+    """Return rows as CSV. Text stays text, and NaN is left empty."""
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(records[0])
+    for record in records:
+        writer.writerow(
+            spreadsheet_text(x) if isinstance(x, str) else None if np.isnan(x) else x
+            for x in record.values()
+        )
+    return text.getvalue()
+
+
+def frame_of(records: list[dict[str, Any]]) -> Any:
+    """Return rows as a pandas frame."""
+    import pandas
+
+    return pandas.DataFrame(records).drop(columns="format_version", errors="ignore")
 
 
 def spreadsheet_text(text: str) -> str:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mmwave_gym.config import BLOCK_MS, Config
 from mmwave_gym.score import drop_score
+from mmwave_gym.seeds import SPLITS
 from mmwave_lab.results.statistics import Estimate, Floats, estimate, jain_index
 
 _NO_LAYERS = {"reward", "observation"}  # parts of a method that change nothing that the cell does
@@ -22,7 +23,7 @@ class Scores:
     Attributes:
         gm: [agents, drops], in Mbit/s.
         throughput: [agents, drops, UEs], each UE's mean in Mbit/s. NaN for the bound.
-        ms_per_block: The mean time of a decision.
+        ms_per_block: The mean time of a decision, or NaN if it was not measured here.
         achievable: False for the relaxations, `exact-knowledge` and the bound.
         counts: Each [agents, drops, UEs]. Where streams can fail, `streams` and `failures`. With
             traffic, the packets `due`, `on_time` and `completed`, and the last's `delay_blocks`.
@@ -101,6 +102,13 @@ class Service(NamedTuple):
     satisfied_ues: float  # the share with over 99% of their due packets on time, or none due
 
 
+def is_satisfied(counts: Mapping[str, NDArray[np.int64]]) -> NDArray[np.bool_]:
+    """Return [..., UEs]: whether over 99% of a UE's due packets were on time, or none was due."""
+    due = counts["due"]
+    satisfied: NDArray[np.bool_] = (100 * counts["on_time"] > 99 * due) | (due == 0)
+    return satisfied
+
+
 def service_of(counts: Mapping[str, NDArray[np.int64]], score: Estimate) -> Service:
     """Sum up the counts [..., UEs] of one or many drops."""
 
@@ -108,9 +116,7 @@ def service_of(counts: Mapping[str, NDArray[np.int64]], score: Estimate) -> Serv
         total = counts[below].sum() if below in counts else 0
         return float(counts[above].sum() / total) if total else np.nan
 
-    satisfied = np.nan
-    if (due := counts.get("due")) is not None:
-        satisfied = float(np.mean((100 * counts["on_time"] > 99 * due) | (due == 0)))
+    satisfied = float(is_satisfied(counts).mean()) if "due" in counts else np.nan
     delay_ms = BLOCK_MS * ratio("delay_blocks", "completed")
     return Service(score, ratio("failures", "streams"), delay_ms, satisfied)
 
@@ -126,6 +132,8 @@ class Comparison:
         heuristic_gm: [drops], the reference of the ratios with full buffers.
         channels: The imported channels that were used, if any.
         heuristic_on_time: [drops], their reference with traffic.
+        split: Whether the drops are for "test" or for "validation".
+        reference: The policy that the others are also compared with, if any.
     """
 
     config: Config
@@ -134,6 +142,41 @@ class Comparison:
     heuristic_gm: Floats
     channels: str | None = None
     heuristic_on_time: Floats | None = None
+    split: str = "test"
+    reference: str | None = None
+
+    @property
+    def drops(self) -> list[int]:
+        """The drops' numbers in their split, as `--seed` and `--drop` take them."""
+        first = 0 if self.channels else SPLITS[self.split].start
+        return [seed - first for seed in self.seeds]
+
+    @cached_property
+    def ratios(self) -> dict[str, Estimate]:
+        """Each policy's score over the reference's, or the heuristic's, with a paired interval."""
+        if self.reference is None:
+            return {name: each.ratio_to_heuristic for name, each in self.summaries.items()}
+        below = self.policies[self.reference].score_per_agent_and_drop
+        return {
+            # A group is exactly as good as itself, whichever seeds are drawn.
+            name: estimate(*[below.mean(axis=0)] * 2)
+            if name == self.reference
+            else estimate(each.score_per_agent_and_drop, below)
+            for name, each in self.policies.items()
+        }
+
+    @property
+    def reference_score(self) -> Floats:
+        """[drops], of the reference, or else of the heuristic."""
+        if self.reference is None:
+            return self.heuristic_score
+        return self.policies[self.reference].score_per_drop
+
+    def worst_drops(self, name: str, count: int = 3) -> dict[int, float]:
+        """Return the drops on which a policy did worst against the reference, with its ratios."""
+        own, below = self.policies[name].score_per_drop, self.reference_score
+        ratios = {n: float(a / b) for n, a, b in zip(self.drops, own, below, strict=True) if b}
+        return dict(sorted(ratios.items(), key=lambda item: item[1])[:count])
 
     @property
     def heuristic_score(self) -> Floats:

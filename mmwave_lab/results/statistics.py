@@ -1,7 +1,7 @@
 """Confidence intervals, and the summary figures of a policy."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -28,26 +28,57 @@ class Estimate(NamedTuple):
 def estimate(scores: Floats, reference: Floats | None = None) -> Estimate:
     """Estimate the mean of scores [drops] or [agents, drops], or its ratio to a reference's mean.
 
-    The interval is a percentile bootstrap. It resamples the drops, the same ones for `reference`
-    [drops], and the agents too if there are several.
+    The interval is a percentile bootstrap. It resamples the drops, the same ones for `reference`,
+    and the agents too where there are several.
     """
     table = np.atleast_2d(scores)
-    below = np.ones(table.shape[1]) if reference is None else reference
+    below = np.ones((1, table.shape[1])) if reference is None else np.atleast_2d(reference)
 
     def statistic(drops: NDArray[np.int64], *agents: NDArray[np.int64], axis: int = -1) -> Floats:
-        means = table[:, drops].mean(axis=-1)
-        if agents:
-            means = np.take_along_axis(means, agents[0].T, axis=0)
-        ratio: Floats = means.mean(axis=0) / below[drops].mean(axis=-1)
-        return ratio
+        drawn = iter(agents)
+        means = [_mean(x, drops, next(drawn) if len(x) > 1 else None) for x in (table, below)]
+        return means[0] / means[1]
 
     if not below.any():
         return Estimate(np.nan, np.nan, np.nan)
-    samples = [np.arange(size) for size in table.shape[::-1] if size > 1]
+    samples = [np.arange(size) for size in (*table.shape[::-1], len(below)) if size > 1]
     value = float(table.mean() / below.mean())
     if table.shape[1] < 2:
         return Estimate(value, np.nan, np.nan)
     return _with_interval(value, samples, statistic)
+
+
+def _mean(table: Floats, drops: NDArray[np.int64], agents: NDArray[np.int64] | None) -> Floats:
+    """Return the mean of table [agents, drops] in each resample."""
+    means = table[:, drops].mean(axis=-1)
+    if agents is not None:
+        means = np.take_along_axis(means, agents.T, axis=0)
+    mean: Floats = means.mean(axis=0)
+    return mean
+
+
+def capacity(satisfied: Mapping[int, NDArray[np.bool_]]) -> Estimate:
+    """Estimate the most UEs at which 90% are satisfied, among those tried, or 0 if at none.
+
+    `satisfied` is [agents, drops, UEs] for each number of UEs, on the same seeds.
+    """
+    counts = {n_ues: each.sum(axis=-1) for n_ues, each in satisfied.items()}
+    n_agents, n_drops = next(iter(counts.values())).shape
+
+    def statistic(drops: NDArray[np.int64], *agents: NDArray[np.int64], axis: int = -1) -> Floats:
+        drawn = agents[0] if agents else None
+        passed = [n * (_mean(each, drops, drawn) >= 0.9 * n - 1e-9) for n, each in counts.items()]
+        most: Floats = np.max(passed, axis=0).astype(float)
+        return most
+
+    value = float(statistic(np.arange(n_drops)))
+    if n_drops < 2:
+        return Estimate(value, np.nan, np.nan)
+    samples = [np.arange(size) for size in (n_drops, n_agents) if size > 1]
+    _, low, high = _with_interval(value, samples, statistic)
+    # A percentile can fall between two of the numbers that were tried.
+    low = max(n for n in (0, *counts) if n <= low)
+    return Estimate(value, low, min(n for n in (0, *counts) if n >= high))
 
 
 def change_of_ratio(new: Floats, old: Floats) -> Estimate:

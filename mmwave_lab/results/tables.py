@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Collection
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -17,13 +18,13 @@ from mmwave_lab.results.scores import Comparison, Scores
 _ALWAYS_SHOWN = ("n_ues", "n_rf_chains", "precoder", "user_selection", "power")
 
 
-def describe_cell(config: Config) -> str:
+def describe_cell(config: Config, but: Collection[str] = ()) -> str:
     """Return the main fields, and every other that is not at its default."""
     default = Config().to_dict()
     return ", ".join(
         f"{name}={value}"
         for name, value in config.to_dict().items()
-        if name in _ALWAYS_SHOWN or value != default[name]
+        if name not in but and (name in _ALWAYS_SHOWN or value != default[name])
     )
 
 
@@ -34,6 +35,12 @@ def describe_method(scores: Scores) -> str:
         for name, value in scores.method.items()
     ]
     return ", ".join(parts + ["own precoder"] * scores.own_precoder)
+
+
+def describe_drops(result: Comparison) -> str:
+    """Return which drops were played."""
+    origin = f", from {result.channels}" if result.channels else ""
+    return f"{result.split} seeds {result.drops[0]} to {result.drops[-1]}{origin}"
 
 
 def printable(text: str) -> str:
@@ -82,22 +89,33 @@ def markdown_table(headers: list[str], rows: list[list[str]]) -> str:
 def as_text(result: Comparison) -> str:
     """Return the cell, the table and its notes."""
     rows = [_row(result, name) for name in result.policies]
-    origin = f", from {result.channels}" if result.channels else ""
     task = task_of(result.config)
     lines = [
         f"Cell: {describe_cell(result.config)}" + (f" (the task {task})" if task else ""),
-        f"Drops: {len(result.seeds)} (seeds {result.seeds[0]} to {result.seeds[-1]}{origin}). "
+        f"Drops: {len(result.seeds)} ({describe_drops(result)}). "
         "Brackets are 95% intervals, and ratios are paired.",
         "",
         table_text(list(rows[0]), [list(row.values()) for row in rows]),
     ]
     if own := {name: text for name, x in result.policies.items() if (text := describe_method(x))}:
         lines += ["", *(printable(f"{name} plays with {text}.") for name, text in own.items())]
+    lines += _worst_drops(result)
     if not all(scores.achievable for scores in result.policies.values()):
         lines += ["", "* Not achievable: no schedule delivers this."]
     if "share of\nbound" in rows[0] and any(each.own_precoder for each in result.policies.values()):
         lines += ["The bound does not cover a policy that brings its own precoder."]
     return "\n".join(lines)
+
+
+def _worst_drops(result: Comparison) -> list[str]:
+    lines = []
+    for name, scores in result.policies.items():
+        if not (scores.is_bound or np.array_equal(scores.score_per_drop, result.reference_score)):
+            worst = [f"{drop} ({ratio:.3f})" for drop, ratio in result.worst_drops(name).items()]
+            lines += [f"  {', '.join(worst)} for {printable(name)}"] * bool(worst)
+    against = "the heuristic" if result.reference is None else printable(result.reference)
+    head = f"Worst drops against {against}, with their ratios. `mmwave-gym replay` shows one."
+    return ["", head, *lines] if lines and len(result.seeds) > 1 else []
 
 
 def _row(result: Comparison, name: str) -> dict[str, str]:
@@ -109,6 +127,9 @@ def _row(result: Comparison, name: str) -> dict[str, str]:
     else:
         row["GM\nMbit/s"] = f"{each.gm:.2f}"
     row["ratio to\nheuristic"] = f"{each.ratio_to_heuristic:.3f}"
+    if result.reference is not None:
+        # A reference that is called "heuristic" may bring a method, so it gets its own column too.
+        row[f"ratio to\n{printable(result.reference)} "] = f"{result.ratios[name]:.3f}"
     if any(other.is_bound for other in result.policies.values()):
         row["share of\nbound"] = f"{each.share_of_bound:.3f}"
     if any("failures" in other.counts for other in result.policies.values()):
