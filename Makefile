@@ -8,7 +8,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[train,ray,docs,dev]'
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[train,multi-agent,ray,docs,dev]'
 	touch $@
 
 run: $(INSTALLED)
@@ -24,7 +24,7 @@ LOWEST ?= .venv-lowest
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(PYTHON) .ci/lowest-versions $(KEEP) >$(LOWEST)/constraints.txt
-	$(LOWEST)/bin/python -m pip install --quiet -c $(LOWEST)/constraints.txt -e '.[train,ray,dev]'
+	$(LOWEST)/bin/python -m pip install --quiet -c $(LOWEST)/constraints.txt -e '.[train,multi-agent,ray,dev]'
 	$(LOWEST)/bin/python -m pytest
 
 lint: $(INSTALLED)

@@ -4,7 +4,7 @@ One step runs through four subpackages: `radio` (what the world is like), `sched
 decided in one block), `cell` (what lasts from block to block) and `envs` (how an agent sees it).
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
@@ -27,6 +27,7 @@ __all__ = [
     "Config",
     "MegaBlock",
     "import_channels",
+    "parallel_env",
     "split_observation",
     "transmit",
 ]
@@ -42,6 +43,21 @@ __getattr__ = lazy.exports(
         "transmit": "scheduling.transmission",
     },
 )
+
+
+def parallel_env(*, shared_reward: bool = True, discrete: bool = False, **options: Any) -> Any:
+    """Return a PettingZoo `ParallelEnv` with an agent at each site. It needs `[multi-agent]`.
+
+    Args:
+        shared_reward: Give each agent the sum of the sites' rewards, and not its own site's.
+        discrete: Let each choose a beam set by its number, as in `MmWaveDiscrete-v0`.
+        **options: What `gym.make` takes. With no `task`, `config` or `channels`, it is `dense`.
+    """
+    from mmwave_gym.envs.parallel import MmWaveParallelEnv
+
+    default = {} if options.keys() & {"config", "channels"} else {"task": "dense"}
+    return MmWaveParallelEnv(shared_reward, discrete, **default | options)
+
 
 for _task in TASKS:
     for _discrete, _name in ((False, "MmWave"), (True, "MmWaveDiscrete")):

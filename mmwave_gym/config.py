@@ -46,6 +46,7 @@ def _curve(name: str, value: Any) -> tuple[float, ...]:
 
 _SIZES = Group("sizes")
 _GEOMETRY = Group("geometry")
+_SITES = Group("sites", since=4)
 _PROPAGATION = Group("propagation")
 _FADING = Group("fading", since=2)
 _RULES = Group("rules", shapes_channel=False)
@@ -60,6 +61,7 @@ _INEXACT = Condition("late or noisy reports", lambda cell: not cell.has_exact_re
 _PACKETS = Condition("traffic='xr' or 'ftp'", lambda cell: cell.has_traffic)
 _FRAMES = Condition("traffic='xr'", lambda cell: cell.traffic == "xr")
 _FILES = Condition("traffic='ftp'", lambda cell: cell.traffic == "ftp")
+_NETWORK = Condition("n_sites above 1", lambda cell: cell.n_sites > 1)
 _COVERAGE = Condition("require_coverage", lambda cell: cell.require_coverage)
 
 
@@ -67,7 +69,7 @@ _COVERAGE = Condition("require_coverage", lambda cell: cell.require_coverage)
 class Config:
     """A cell and its rules. Frozen, and validated when it is made."""
 
-    n_ues: int = _SIZES(integer(10, 1, 10_000), "UEs in the cell (U).")
+    n_ues: int = _SIZES(integer(10, 1, 10_000), "UEs in the cell (U), or at each site.")
     n_rf_chains: int = _RULES(
         integer(4, 1, 10_000), "RF chains at the BS (K): the most beams that it can use at once."
     )
@@ -169,6 +171,13 @@ class Config:
         real(15.0, BLOCK_MS, 1e6),
         "How long a packet lives, counted in whole mega blocks.",
         needs=_PACKETS,
+    )
+
+    n_sites: int = _SITES(
+        integer(1, 1, 19), "Base stations on a hexagonal grid, which share the band."
+    )
+    site_distance_m: float = _SITES(
+        real(100.0, 0.01, 1e5), "Distance between two neighbouring sites.", needs=_NETWORK
     )
 
     n_bs_antennas: int = _GEOMETRY(
@@ -356,8 +365,9 @@ class Config:
 
     @property
     def knows_truth(self) -> bool:
-        """Whether the BS's belief is the true channel, so that no stream of its choice fails."""
-        return self.has_exact_reports and not (self.margin_db or self.margin_step_db)
+        """Whether the BS's belief is the whole truth, so that no stream of its choice fails."""
+        has_margins = self.margin_db or self.margin_step_db
+        return self.has_exact_reports and not has_margins and self.n_sites == 1
 
     @property
     def is_ideal(self) -> bool:

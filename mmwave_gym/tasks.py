@@ -1,4 +1,4 @@
-"""The six named tasks. A change to one's fields needs a new version of its ids."""
+"""The named tasks. A change to one's fields needs a new version of its ids."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -15,6 +15,13 @@ _WALKING = {
     "margin_step_db": 2.0,
     "priority": "whole-drop",
 }
+_DENSE = {
+    "n_sites": 7,
+    "line_of_sight": True,
+    "margin_db": 3.0,
+    "margin_step_db": 2.0,
+    "priority": "whole-drop",
+}
 
 # Each task's part of its env ids, and its fields beside the defaults.
 _TASKS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -24,6 +31,7 @@ _TASKS: dict[str, tuple[str, dict[str, Any]]] = {
     "walking": ("-Walking", _WALKING),
     "sounding": ("-Sounding", _WALKING | {"sounding": "in-use"}),
     "xr": ("-XR", {"n_ues": 16, "traffic": "xr", "priority": "oldest", "reward": "on-time"}),
+    "dense": ("-Dense", _DENSE),
 }
 
 TASKS: Mapping[str, Config] = MappingProxyType(
@@ -51,6 +59,8 @@ def nearest_task(config: Config) -> str:
     """Return the task whose agents and hyperparameters are likeliest to suit a cell."""
     if config.has_traffic:
         return "xr"
+    if config.n_sites > 1 and config.has_exact_reports:
+        return "dense"
     if not config.knows_truth:
         return "sounding" if config.sounding == "in-use" else "walking"
     if config.precoder == "none":

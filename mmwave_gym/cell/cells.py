@@ -1,6 +1,7 @@
 """Cells from Python: start a drop, read a mega block, and play an allocation."""
 
-from collections.abc import Callable
+import reprlib
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,24 +14,37 @@ from mmwave_gym.cell.margins import Margins
 from mmwave_gym.cell.queues import Queues
 from mmwave_gym.cell.reports import Reports
 from mmwave_gym.cell.state import Scratch, State
+from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints, bind, row, zeros
 from mmwave_gym.compiled.lanes import LANES, n_groups
 from mmwave_gym.config import Config
 from mmwave_gym.radio.channel_set import ChannelSet
 from mmwave_gym.radio.clustered import ClusteredSource
+from mmwave_gym.radio.sites import check_room, site_seeds
 from mmwave_gym.radio.source import ChannelSource
 from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed, trusted_block, unpack
 from mmwave_gym.scheduling.transmission import check_allocation
 
 
 class Cells:
-    """Independent cells that share a Config, on the built-in model or on a user's channels."""
+    """Independent cells, or networks of them, that share a Config.
 
-    def __init__(self, config: Config, channels: ChannelSet | None, n_cells: int) -> None:
-        self._arguments: tuple[Any, ...] = (config, channels, n_cells)
-        self.config, self.everyone = config, np.arange(n_cells)
-        self.seeds = np.zeros(n_cells, np.uint64)
-        self.started = np.zeros(n_cells, bool)
+    `reset` and `send` take a network's number, and a lone cell is a network of one site. The state
+    has a row for each site of each network, which is what `cell` means everywhere.
+
+    Attributes:
+        everyone: The networks' numbers.
+        site_axis: The shape that the sites add to an env's arrays, which is none for one site.
+    """
+
+    def __init__(self, config: Config, channels: ChannelSet | None, n_networks: int) -> None:
+        check_room(config, n_networks)
+        self._arguments: tuple[Any, ...] = (config, channels, n_networks)
+        self.config, self.everyone = config, np.arange(n_networks)
+        self.n_cells = n_cells = n_networks * config.n_sites
+        self.site_axis = (config.n_sites,) * (config.n_sites > 1)
+        self.seeds = np.zeros(n_networks, np.uint64)
+        self.started = np.zeros(n_networks, bool)
         self.source: ChannelSource = (
             ClusteredSource(config, n_cells)
             if channels is None
@@ -40,24 +54,61 @@ class Cells:
         self.history, self.plans = self.state.history, self.state.plans
         self._bound: dict[Callable[..., Any], Callable[..., Any]] = {}
 
-    def reset(self, cells: Ints, seeds: NDArray[np.uint64]) -> None:
-        """Start the drops of `seeds` in `cells`."""
-        self.seeds[cells] = seeds
+    def reset(self, networks: Ints, seeds: NDArray[np.uint64]) -> None:
+        """Start the drops of `seeds` in `networks`."""
+        self.seeds[networks], cells = seeds, self.cells_of(networks)
         for array in self._lasting():
             array[cells] = 0
         self.history.average_rate[cells] = self.config.initial_rate_mbps
         if (parts := self._parts()) is not None:
-            step.begin_drops(cells, self.seeds, *parts, self.state.backlog)
-        self.started[cells] = False  # A draw that fails leaves half a drop behind.
-        self._draw(cells)
-        self.started[cells] = True
+            all_seeds = site_seeds(self.seeds, self.config.n_sites)
+            step.begin_drops(cells, all_seeds, *parts, self.state.backlog)
+        self.started[networks] = False  # A draw that fails leaves half a drop behind.
+        self._draw(networks)
+        self.started[networks] = True
 
-    def send(self, cell: int, block: MegaBlock, allocation: Allocation, scratch: Scratch) -> None:
-        """Check an allocation of a cell's present mega block, send it, and move on."""
-        plan, own = check_allocation(block, allocation, self.config)
-        self.call(step.play_allocation, cell, packed(block), plan, own, scratch)
-        for kept, sent in zip(self.plans, plan, strict=True):
-            kept[cell, ..., : len(plan.beams)] = sent
+    def cells_of(self, networks: Ints) -> Ints:
+        """Return the cells of some networks, in order."""
+        n_sites = self.config.n_sites
+        return (n_sites * networks[:, None] + np.arange(n_sites)).ravel()
+
+    def by_network(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Return a view of array [cells, ...] as [networks, *site_axis, ...]."""
+        return array.reshape(len(self.everyone), *self.site_axis, *array.shape[1:])
+
+    def send(
+        self, number: int, blocks: Sequence[MegaBlock], allocations: Any, scratch: Scratch
+    ) -> None:
+        """Check an allocation for each site of a network, send them, and move on."""
+        if not isinstance(allocations, list | tuple) or len(allocations) != len(blocks):
+            raise InputError(
+                f"With n_sites={len(blocks)}, there must be a list with an Allocation for each "
+                f"site, not {reprlib.repr(allocations)}."
+            )
+        checked = [check_allocation(*x, self.config) for x in zip(blocks, allocations, strict=True)]
+        for site, (block, (plan, own)) in enumerate(zip(blocks, checked, strict=True)):
+            cell = number * len(blocks) + site
+            self.call(step.play_allocation, cell, packed(block), plan, own, scratch)
+
+    def mega_blocks(self, number: int) -> list[MegaBlock]:
+        """Return the present mega block of each site of a network."""
+        n_sites = self.config.n_sites
+        return [self.mega_block(number * n_sites + site) for site in range(n_sites)]
+
+    def network_knowledge(self) -> dict[str, NDArray[Any]]:
+        """Return what all sites know, as arrays [networks, sites, ...]. Some are views.
+
+        `MegaBlock` describes the parts.
+        """
+        drops, n_slots = self.source.drops, self.config.n_slots
+        if self.source.crossings is None:
+            gain = np.take_along_axis(drops.codebook_gain, drops.beams[:, None], axis=2)
+            gain = (gain * (np.arange(n_slots) < drops.n_beams)[:, None])[:, :, None]
+        else:
+            gain = self.source.crossings.gain
+        parts = {"gain": gain, "chosen": self.history.chosen, "beam_of": drops.beam_of}
+        shape = len(self.everyone), self.config.n_sites
+        return {f"network_{key}": x.reshape(*shape, *x.shape[1:]) for key, x in parts.items()}
 
     def mega_block(self, cell: int, index: int | None = None) -> MegaBlock:
         """Return a cell's present mega block, whole. With `index`, it has that block's channel.
@@ -86,6 +137,9 @@ class Cells:
                 given["oldest_mbit"] = queues.oldest(cell)
         if (predictor := self.state.predictor) is not None and predictor.n_rbls:
             given["error"] = predictor.error[cell, :, :n_beams].copy()
+        if config.n_sites > 1:
+            number, given["site"] = divmod(cell, config.n_sites)
+            given |= {key: each[number].copy() for key, each in self.network_knowledge().items()}
         return trusted_block(
             Block(channel, gram, drop.beam_of.copy(), drop.ue_of, weight, backlog),
             n_rbls=config.n_rbls,
@@ -112,7 +166,7 @@ class Cells:
         return found
 
     def counts(self) -> dict[str, Ints]:
-        """Return those sums [cells, UEs] over the drop so far that apply to this cell.
+        """Return those sums [networks, UEs of all sites] over the drop so far that apply here.
 
         They are `streams` and `failures`, the packets that are `due` and were `on_time`, and all
         that were `completed`, with the mega blocks that they took as `delay_blocks`.
@@ -126,7 +180,7 @@ class Cells:
                 places = [queued.DUE, queued.ON_TIME, queued.FINISHED, queued.DELAY]
                 names = "due", "on_time", "completed", "delay_blocks"
                 found |= zip(names, np.moveaxis(queues.counts[..., places], -1, 0), strict=True)
-        return found
+        return {name: each.reshape(len(self.everyone), -1) for name, each in found.items()}
 
     def _parts(self) -> tuple[Reports, Margins, Queues] | None:
         """Return what the ideal cell lacks."""
@@ -141,14 +195,15 @@ class Cells:
             self._bound[kernel] = bind(kernel, self.state, *arguments)
         self._bound[kernel](self.state, *arguments)
 
-    def _draw(self, cells: Ints) -> None:
-        self.source.draw(cells, self.seeds[cells])
+    def _draw(self, networks: Ints) -> None:
+        seeds = site_seeds(self.seeds[networks], self.config.n_sites)
+        self.source.draw(self.cells_of(networks), seeds)
 
     def _lasting(self) -> list[NDArray[Any]]:
         """Return what decisions change. All else follows from these and the drop's seed."""
         others = [array for part in self._parts() or () for array in part.lasting()]
         others += self.state.predictor.lasting() if self.state.predictor else []
-        return [*self.history, *self.plans, self.state.backlog, *others]
+        return [*self.history, *self.plans, self.state.n_chosen, self.state.backlog, *others]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments, [self.seeds, self.started, *self._lasting()]
@@ -160,12 +215,19 @@ class Cells:
 
 
 class Cell(Cells):
-    """One cell, as a scheduler drives it: `start`, and then `block` and `play` by turns."""
+    """One cell or network, as a scheduler drives it: `start`, then `block` and `play` by turns.
 
-    def __init__(self, config: Config, channels: ChannelSet | None = None) -> None:
+    With several sites, those are `blocks` and `play_sites`. If `isolated`, no site hears another.
+    """
+
+    def __init__(
+        self, config: Config, channels: ChannelSet | None = None, isolated: bool = False
+    ) -> None:
         super().__init__(config, channels, 1)
-        self._arguments = (config, channels)
-        self._shown: MegaBlock | None = None
+        self._arguments = (config, channels, isolated)
+        if (network := self.state.network) is not None:
+            self.state = self.state._replace(network=network._replace(isolated=isolated))
+        self._shown: list[MegaBlock] | None = None
         self._scratch = Scratch.allocate(config)
 
     def start(self, seed: int) -> None:
@@ -175,15 +237,21 @@ class Cell(Cells):
 
     def block(self, index: int | None = None) -> MegaBlock:
         """Return the present mega block, or look ahead to another's channel."""
-        if index is not None:
-            return self.mega_block(0, index)
+        return self.blocks()[0] if index is None else self.mega_block(0, index)
+
+    def blocks(self) -> list[MegaBlock]:
+        """Return each site's present mega block."""
         if self._shown is None:
-            self._shown = self.mega_block(0)
-        return self._shown
+            self._shown = self.mega_blocks(0)
+        return list(self._shown)
 
     def play(self, allocation: Allocation) -> None:
         """Check an allocation of the present mega block, send it, and move on."""
-        self.send(0, self.block(), allocation, self._scratch)
+        self.play_sites([allocation])
+
+    def play_sites(self, allocations: Sequence[Allocation]) -> None:
+        """The same, with an allocation for each site."""
+        self.send(0, self.blocks(), allocations, self._scratch)
         self._shown = None
 
     def credit(self, throughput: Floats) -> None:

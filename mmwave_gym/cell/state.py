@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmwave_gym.cell.fairness import Fairness
+from mmwave_gym.cell.interference import Network, allocate_on_air
 from mmwave_gym.cell.margins import Margins
 from mmwave_gym.cell.prediction import Predictor
 from mmwave_gym.cell.queues import Queues
@@ -15,6 +16,7 @@ from mmwave_gym.compiled.lanes import LANES, n_groups
 from mmwave_gym.config import Config
 from mmwave_gym.radio.alignment import Drop
 from mmwave_gym.radio.source import ChannelSource, Fading
+from mmwave_gym.scheduling.reception import OnAir
 from mmwave_gym.scheduling.rules import Rules, rules_of
 from mmwave_gym.scheduling.workspace import Plan, Streams, Trial
 
@@ -27,7 +29,7 @@ class History(NamedTuple):
     earlier_rate: Floats  # [cells, UEs]: R before the last mega block
     throughput: Floats  # [cells, UEs]: of the last mega block
     delivered: Floats  # [cells, UEs]: throughput summed over the drop
-    gm: Floats  # [cells]: of the drop so far
+    gm: Floats  # [cells]: of the drop so far, over the UEs of all sites
     chosen: NDArray[np.bool_]  # [cells, slots]: the beams of the last mega block
     chosen_before: NDArray[np.bool_]  # and of the one before it
 
@@ -40,7 +42,7 @@ class History(NamedTuple):
 
 
 class State(NamedTuple):
-    """Independent cells that share a Config. Their arrays have the cells on the first axis."""
+    """Cells that share a Config. Their arrays have the cells on the first axis."""
 
     rules: Rules
     fairness: Fairness
@@ -54,17 +56,25 @@ class State(NamedTuple):
     backlog: Floats  # [cells, UEs]: Mbit in the present mega block; no UEs with full buffers
     weight: Floats  # [cells, links]: in the present mega block
     trials: Trial  # its coefficients
-    plans: Plan  # what an env last sent
+    plans: Plan  # what was last sent
+    n_chosen: Ints  # [cells]: the beams of that plan
+    network: Network | None  # These two are None with one site.
+    air: OnAir | None
 
     @classmethod
     def allocate(cls, config: Config, source: ChannelSource, n_cells: int) -> "State":
         """Make room for the cells of a source."""
+        history, network = History.allocate(config, n_cells), None
+        if source.crossings is not None:
+            delivered = history.delivered.reshape(-1, config.n_sites * config.n_ues)
+            fading = source.crossings.fading
+            network = Network(config.n_sites, config.beam_pairs, False, fading, delivered)
         return cls(
             rules=rules_of(config),
             fairness=Fairness.of(config),
             fading=source.fading,
             drops=source.drops,
-            history=History.allocate(config, n_cells),
+            history=history,
             reports=None if config.is_ideal else Reports.allocate(config, n_cells),
             margins=None if config.is_ideal else Margins.allocate(config, n_cells),
             queues=None if config.is_ideal else Queues.allocate(config, n_cells),
@@ -73,6 +83,9 @@ class State(NamedTuple):
             weight=zeros(n_cells, config.n_links),
             trials=Trial.allocate(config.n_rbls, config.n_links, config.n_slots, n_cells),
             plans=Plan.allocate(config.n_rbls, config.n_streams, n_cells),
+            n_chosen=zeros(n_cells, dtype=np.int64),
+            network=network,
+            air=None if network is None else allocate_on_air(config, n_cells),
         )
 
 
@@ -83,6 +96,8 @@ class Scratch(NamedTuple):
     channel: Floats  # [RBL groups, links, slots, 2, LANES]: only the entries that will be read
     truth: Floats  # the same of the true channel; no groups where the belief is true
     fetched: Ints  # [links]: 1 where `truth` has the link's row
+    crossing: Floats  # [RBL groups, links * other sites, streams, 2, LANES]: their true channels
+    heard: Floats  # [links, RBL groups, LANES]: their interference
 
     @classmethod
     def allocate(cls, config: Config) -> "Scratch":
@@ -93,4 +108,8 @@ class Scratch(NamedTuple):
             channel=zeros(groups, *entries),
             truth=zeros(0 if config.knows_truth else groups, *entries),
             fetched=zeros(config.n_links, dtype=np.int64),
+            crossing=zeros(
+                groups, config.n_links * (config.n_sites - 1), config.n_streams, 2, LANES
+            ),
+            heard=zeros(config.n_links, groups, LANES),
         )

@@ -6,18 +6,20 @@ A cell shows its present mega block, takes a decision, and moves on:
 
                     shows                  takes
     to an agent     show_coefficients      play_beams       ┐
-                                                            ├ take_feedback, end_block
+                                                            ├ deliver
     to a scheduler  show_block             play_allocation  ┘
 
 An agent with more controls than the beams first changes the coefficients, in `steering.py`.
 `state` holds many cells, and `cell` is the number of one. In the paper's ideal cell the belief is
-the truth, and the lines about reports, margins and queues do nothing.
+the truth, and the lines about reports, margins and queues do nothing. With several sites, every
+cell of a network plays before any is delivered, since each one's streams disturb the others'.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mmwave_gym.cell.fairness import geometric_mean, update_averages
+from mmwave_gym.cell.interference import cells_of, interfere, score_network
 from mmwave_gym.cell.margins import Margins, adapt_margins, set_margin, weaken
 from mmwave_gym.cell.prediction import Predictor, follow_beam, recall
 from mmwave_gym.cell.queues import Queues, admit_packets, queue_of, serve_queues
@@ -32,7 +34,8 @@ from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.coefficients import compute_coefficients
 from mmwave_gym.scheduling.inner_layers import run_inner_layers
 from mmwave_gym.scheduling.priority import FORECAST, still_to_come, weight_of
-from mmwave_gym.scheduling.reception import Choices, send
+from mmwave_gym.scheduling.rates import copy_plan
+from mmwave_gym.scheduling.reception import Choices, OnAir, send
 from mmwave_gym.scheduling.rules import INTERFERENCE_AWARE, Rules
 from mmwave_gym.scheduling.workspace import Plan
 
@@ -58,9 +61,8 @@ def play_beams(state: State, cell: int, beams: Ints, scratch: Scratch) -> None:
     fetch_beliefs(state, cell, beams, scratch.channel)
     run_inner_layers(state.rules, block, row(state.trials, cell), beams, scratch.streams, plan)
     now = cell, state.history.index[cell], state.drops.beams[cell]
-    meet_truth(state.predictor, state.reports, state.rules, state.fading, now, block, plan, scratch)
-    take_feedback(state, cell, block, plan, scratch.streams.left)
-    end_block(state, cell)
+    rules, fading, state.n_chosen[cell] = state.rules, state.fading, len(beams)
+    meet_truth(state.predictor, state.reports, state.air, rules, fading, now, block, plan, scratch)
 
 
 @kernel
@@ -79,12 +81,35 @@ def show_block(state: State, cell: int, index: int, report: Floats, belief: Floa
 def play_allocation(
     state: State, cell: int, block: Block, plan: Plan, own: Choices, scratch: Scratch
 ) -> None:
-    """Send a scheduler's checked allocation of the block that it was shown."""
+    """Send a scheduler's checked allocation of the block that it was shown.
+
+    The sites of a network must come in order. The last one's call delivers them all.
+    """
     now = cell, state.history.index[cell], state.drops.beams[cell]
     fetch_truth(state.reports, state.fading, now, plan, scratch)
-    send(state.rules, block, scratch.truth, own.error, plan, own, scratch.streams)
-    take_feedback(state, cell, block, plan, scratch.streams.left)
-    end_block(state, cell)
+    send(state.rules, block, scratch.truth, own.error, plan, own, scratch.streams, state.air, cell)
+    copy_plan(plan, row(state.plans, cell))
+    state.n_chosen[cell], n_sites = len(plan.beams), cells_of(state.network, 0)[1]
+    if cell % n_sites == n_sites - 1:
+        deliver(state, cell // n_sites, scratch)
+
+
+@inlined
+def deliver(state: State, number: int, scratch: Scratch) -> None:
+    """End the mega block in a network whose cells have all played. A lone cell is one too."""
+    (first, end), plans, history = cells_of(state.network, number), state.plans, state.history
+    for cell in range(first, end):
+        beams = plans.beams[cell][: state.n_chosen[cell]]
+        plan = Plan(
+            beams, plans.links[cell], plans.power[cell], plans.rate[cell], plans.failed[cell]
+        )
+        now, table = (cell, history.index[cell], state.n_chosen, plans.beams), state.rules.table
+        interfere(state.network, state.air, table, now, plan, scratch.crossing, scratch.heard)
+        take_feedback(
+            state, cell, block_of(state, cell, scratch.channel), plan, scratch.streams.left
+        )
+        end_block(state, cell)
+    score_network(state.network, number, history.index[first], history.gm)
 
 
 @kernel
@@ -239,6 +264,7 @@ def fetch_beliefs(state: State, cell: int, beams: Ints, channel: Floats) -> None
 def meet_truth(
     predictor: Predictor | None,
     reports: Reports | None,
+    air: OnAir | None,
     rules: Rules,
     fading: Fading,
     now: tuple[int, int, Ints],
@@ -252,7 +278,7 @@ def meet_truth(
     if len(scratch.truth):
         fetch_truth(reports, fading, now, plan, scratch)
         error = predictor.error[now[0], : len(block.beam_of) * predictor.careful]
-        send(rules, block, scratch.truth, error, plan, None, scratch.streams)
+        send(rules, block, scratch.truth, error, plan, None, scratch.streams, air, now[0])
 
 
 @inner

@@ -65,7 +65,7 @@ class Actions(NamedTuple):
         return Box(-1, 1, self.numbers.shape[1:], np.float32)
 
     def accept(self, action: Any, batch: tuple[int, ...], layout: ActionLayout) -> None:
-        """Check and keep an action. `batch` is (cells,), or () for the single env."""
+        """Check and keep an action. `batch` has the axes of the envs and the sites, if any."""
         try:
             given = np.asarray(action)
         except (TypeError, ValueError):
@@ -87,7 +87,7 @@ class Actions(NamedTuple):
         if given.shape != (shape := batch + layout.shape):
             raise InputError(f"action must have shape {shape}{layout.parts}, not {given.shape}.")
         numbers = self.numbers
-        numbers[...] = given
+        numbers[...] = given if len(batch) < 2 else given.reshape(numbers.shape)
         # argmax stops at the first NaN, and costs less than any other search.
         if math.isnan(numbers.item(numbers.argmax())):
             where = np.argwhere(np.isnan(given))[0].tolist()

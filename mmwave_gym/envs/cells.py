@@ -20,7 +20,7 @@ from mmwave_gym.envs.reward import Rewards
 from mmwave_gym.envs.slots import SlotRows
 from mmwave_gym.envs.step import give_reward, take_turns
 from mmwave_gym.radio.channel_set import ChannelSet
-from mmwave_gym.scheduling.block import Allocation
+from mmwave_gym.radio.sites import check_room
 from mmwave_gym.scheduling.rules import GIVEN
 
 _NOBODY = np.zeros(0, np.int64)
@@ -53,15 +53,16 @@ class AgentCells(Cells):
         self,
         config: Config,
         channels: ChannelSet | None,
-        n_cells: int,
+        n_envs: int,
         controls: tuple[str, ...],
         discrete: bool,
         n_threads: int = 1,
     ) -> None:
-        self.layout = ActionLayout(controls, config)
+        check_room(config, n_envs)
+        self.layout, n_cells = ActionLayout(controls, config), n_envs * config.n_sites
         self.actions = Actions.allocate(config, n_cells, self.layout, discrete)
-        super().__init__(config, channels, n_cells)
-        self._arguments = (config, channels, n_cells, controls, discrete, n_threads)
+        super().__init__(config, channels, n_envs)
+        self._arguments = (config, channels, n_envs, controls, discrete, n_threads)
         rules = self.state.rules
         rules = rules._replace(
             greedy=rules.greedy and "users" not in controls,
@@ -81,25 +82,32 @@ class AgentCells(Cells):
         self._take_turns = bind(take_turns, _NOBODY, _NOBODY, *self._per_thread[0])
         self._pools: dict[int, ThreadPoolExecutor] = {}
 
-    def step(self, cells: Ints) -> None:
-        """Play the accepted actions in `cells`."""
+    def step(self, envs: Ints) -> None:
+        """Play the accepted actions in some envs."""
         if len(self._per_thread) == 1:  # The single env feels every call on the way.
             self.moment += 1
-            self._take_turns(cells, _NOBODY, *self._per_thread[0])
+            self._take_turns(envs, _NOBODY, *self._per_thread[0])
         else:
-            self._spread(self._step_part, cells)
+            self._spread(self._step_part, envs)
+
+    @cached_property
+    def info(self) -> dict[str, NDArray[Any]]:
+        """Views [envs, ...] of the arrays in `info`, but for the GM."""
+        history = self.history
+        arrays = {"throughput": history.throughput} | self.feedback | {"beams": history.chosen}
+        return {name: self.by_network(values) for name, values in arrays.items()}
 
     @cached_property
     def first_info(self) -> list[tuple[str, NDArray[Any]]]:
-        """Views of the first cell's arrays in `info`, beside its throughput."""
-        arrays = self.feedback | {"beams": self.history.chosen}
-        return [(name, values[0]) for name, values in arrays.items()]
+        """The first env's part of those."""
+        return [(name, values[0]) for name, values in self.info.items()]
 
-    def play(self, cell: int, allocation: Allocation) -> None:
-        """Play a whole allocation in one cell, in place of an action."""
-        self.send(cell, self.mega_block(cell), allocation, self.scratch)
-        self.call(give_reward, cell, self.rewards)
-        self._take_turns(_NOBODY, self.everyone[cell : cell + 1], *self._per_thread[0])
+    def play(self, allocations: Any) -> None:
+        """Play a whole allocation at each site of the first env, in place of an action."""
+        self.send(0, self.mega_blocks(0), allocations, self.scratch)
+        for cell in range(self.config.n_sites):
+            self.call(give_reward, cell, self.rewards)
+        self._take_turns(_NOBODY, self.everyone[:1], *self._per_thread[0])
         self.moment += 1
 
     def close(self) -> None:
@@ -110,33 +118,33 @@ class AgentCells(Cells):
     def _lasting(self) -> list[NDArray[Any]]:
         return [*super()._lasting(), self.rewards.value]
 
-    def _draw(self, cells: Ints) -> None:
-        self._spread(self._draw_part, cells)
+    def _draw(self, envs: Ints) -> None:
+        self._spread(self._draw_part, envs)
 
-    def _draw_part(self, cells: Ints, thread: int) -> None:
-        super()._draw(cells)
-        self._take_turns(_NOBODY, cells, *self._per_thread[thread])
+    def _draw_part(self, envs: Ints, thread: int) -> None:
+        super()._draw(envs)
+        self._take_turns(_NOBODY, envs, *self._per_thread[thread])
 
-    def _step_part(self, cells: Ints, thread: int) -> None:
-        self._take_turns(cells, _NOBODY, *self._per_thread[thread])
+    def _step_part(self, envs: Ints, thread: int) -> None:
+        self._take_turns(envs, _NOBODY, *self._per_thread[thread])
 
-    def _spread(self, work: Callable[[Ints, int], None], cells: Ints) -> None:
+    def _spread(self, work: Callable[[Ints, int], None], envs: Ints) -> None:
         n_threads = len(self._per_thread)
         self.moment += 1
         if n_threads == 1:
-            work(cells, 0)
+            work(envs, 0)
             return
         # Threads do not survive a fork, so each process has a pool of its own.
         if (process := os.getpid()) not in self._pools:
             self._pools = {process: ThreadPoolExecutor(n_threads - 1)}
         # The others take a few cells' time to wake. With a head start, this one never has to sleep.
-        size = (len(cells) - min(_HEAD_START, len(cells) // 8)) // n_threads
+        size = (len(envs) - min(_HEAD_START, len(envs) // 8)) // n_threads
         others = [
-            self._pools[process].submit(work, cells[(thread - 1) * size : thread * size], thread)
+            self._pools[process].submit(work, envs[(thread - 1) * size : thread * size], thread)
             for thread in range(1, n_threads)
         ]
         try:
-            work(cells[(n_threads - 1) * size :], 0)
+            work(envs[(n_threads - 1) * size :], 0)
         finally:
             for other in others:
                 other.result()

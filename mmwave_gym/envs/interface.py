@@ -11,17 +11,18 @@ from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.compiled.jit import Floats, zeros
 from mmwave_gym.envs.cells import AgentCells
 from mmwave_gym.envs.links import observe_links
+from mmwave_gym.envs.neighbours import Neighbours
 from mmwave_gym.envs.observation import LIMIT, built_in_space, check_observation
 from mmwave_gym.envs.view import Array, View
 from mmwave_gym.user_code import Code
 
 
 class Observer:
-    """Gives the observations of all cells: an array, or a dict of them, with the cells first.
+    """Gives the observations of all envs: an array, or a dict of them, with the envs first.
 
     Attributes:
         kind: The name of a built-in observation, or the user's function.
-        space: Of one cell's observation.
+        space: Of one cell's observation, which is one site's.
     """
 
     def __init__(self, cells: AgentCells, observation: Any) -> None:
@@ -42,18 +43,28 @@ class Observer:
             self.space = space
         else:
             self.space = self._first_space(self.kind)
+        self._neighbours = Neighbours(cells)
 
     def __call__(self) -> Any:
         """Return the present observations, in new arrays."""
+        found, cells = self._by_cell(), self._cells
+        if not cells.site_axis:
+            return found
+        if isinstance(found, dict):
+            return {key: cells.by_network(each) for key, each in found.items()}
+        return cells.by_network(found)
+
+    def _by_cell(self) -> Any:
         cells = self._cells
         if self.kind == "slots":
             return cells.observations.copy()
         if isinstance(self.kind, Code):
             return self._checked(self.kind, self.kind.function(View(cells)))
-        links = zeros(len(cells.everyone), *self.space["links"].shape, dtype=np.float32)
+        links = zeros(cells.n_cells, *self.space["links"].shape, dtype=np.float32)
         cells.call(observe_links, cells.rows, links)
         found = {"channel": _scaled(View(cells).channel)} if self.kind == "channel" else {}
-        return found | {"links": links, "slots": cells.observations.copy()}
+        found |= {"links": links, "slots": cells.observations.copy()}
+        return dict(sorted((found | self._neighbours()).items())) if cells.site_axis else found
 
     def _first_space(self, code: Code) -> Any:
         """Return the space of what the function gives at the start of a training drop."""
@@ -62,7 +73,7 @@ class Observer:
         found = code.function(View(cells))
 
         def box(name: str, value: Any) -> spaces.Box:
-            shape = _numbers(name, value, cells.started).shape[1:]
+            shape = _numbers(name, value, _live(cells)).shape[1:]
             return spaces.Box(-np.inf, np.inf, shape, np.float32)
 
         if not isinstance(found, Mapping):
@@ -76,7 +87,7 @@ class Observer:
 
     def _checked(self, code: Code, found: Any) -> Any:
         def part(name: str, value: Any, space: Any) -> Array:
-            return _numbers(name, value, self._cells.started, space.shape).astype(space.dtype)
+            return _numbers(name, value, _live(self._cells), space.shape).astype(space.dtype)
 
         if not isinstance(self.space, spaces.Dict):
             return part(str(code), found, self.space)
@@ -87,11 +98,16 @@ class Observer:
 
 
 def own_rewards(code: Code, cells: AgentCells, acted: Array) -> Floats:
-    """Return a user's rewards [cells] of the step just played, and 0 where `acted` is false."""
+    """Return a user's rewards [cells] of the step just played, and 0 in envs that have not acted."""
+    acted = acted.repeat(cells.config.n_sites)
     found = _numbers(str(code), code.function(View(cells)), acted, ())
     if not np.isfinite(rewards := np.where(acted, found, 0).astype(float)).all():
         raise InputError(f"{code} must return finite numbers, not {rewards[np.isinf(rewards)][0]}.")
     return rewards
+
+
+def _live(cells: AgentCells) -> Array:
+    return cells.started.repeat(cells.config.n_sites)
 
 
 def one_cell(observations: Any, cell: int) -> Any:

@@ -114,6 +114,37 @@ class Links(NamedTuple):
 N_LINK_COLUMNS = Links._fields.index("own_beam")
 
 
+class Sites(NamedTuple):
+    """What a site sees of the others. Gains are long-term SNRs, shown as ln(1 + gain) / 5.
+
+    The first five are [..., links], and sum up the last three.
+
+    Attributes:
+        heard_last: The gain at the link from the other sites' beams of the last step: for each
+            site the mean over those beams, summed over the sites.
+        heard_rest: The same from their other beams.
+        heard_worst: The gain from the one beam that disturbs it most, at a stream's share of power.
+        harm_last: The shares of their rates that the link's beam would take from the other sites'
+            beams of the last step, summed.
+        harm_rest: The same for as many of their other beams.
+        incoming: [links, sites, slots], the gain at each link from every other site's beams.
+        outgoing: [sites, links, slots], the gain from each beam at every other site's links.
+        chosen: [sites, slots], 1 for the beams of the last step.
+    """
+
+    heard_last: Any
+    heard_rest: Any
+    heard_worst: Any
+    harm_last: Any
+    harm_rest: Any
+    incoming: Any
+    outgoing: Any
+    chosen: Any
+
+
+N_SITE_COLUMNS = Sites._fields.index("incoming")
+
+
 class Observation(Columns):
     """An observation's parts: the tuple of `Columns`, and those of the wide layout as attributes.
 
@@ -133,11 +164,13 @@ class Observation(Columns):
         busy: The share of UEs with packets. Like the three above, it is 0 with full buffers.
         cell_failures: The share of the last mega block's streams that failed.
         links: The `Links` of the observations "links" and "channel". The default one lacks them.
+        sites: Their `Sites`, if there are several sites.
         channel: Of "channel" alone, [..., RBLs, links, slots, 2]: the real and imaginary parts of
             the belief, with each entry scaled to the size ln(1 + |h|²) / 5.
     """
 
     links: Links
+    sites: Sites
     more: dict[str, Any] | None = None
 
     def __getattr__(self, name: str) -> Any:
@@ -207,6 +240,10 @@ def built_in_space(name: str, config: Config) -> Box | Dict:
     }
     if name == "channel":
         shapes["channel"] = (config.n_rbls, config.n_links, config.n_slots, 2)
+    if config.n_sites > 1:
+        links, sites, slots = config.n_links, config.n_sites, config.n_slots
+        shapes |= {"neighbours": (links, N_SITE_COLUMNS), "chosen": (sites, slots)}
+        shapes |= {"incoming": (links, sites, slots), "outgoing": (sites, links, slots)}
     boxes = {key: Box(-LIMIT, LIMIT, shape, np.float32) for key, shape in shapes.items()}
     return Dict({**boxes, "slots": observation_space(config)})
 
@@ -227,6 +264,10 @@ def split_observation(observation: Any) -> Observation:
         ends = np.cumsum([N_LINK_COLUMNS, n_slots, n_slots, n_rbls, n_rbls]).tolist()
         wide = [rows[..., start:end] for start, end in pairwise(ends)]
         seen.links = Links(*(rows[..., i] for i in range(N_LINK_COLUMNS)), *wide)
+        if "neighbours" in observation:
+            columns = (observation["neighbours"][..., i] for i in range(N_SITE_COLUMNS))
+            whole = (observation[key] for key in Sites._fields[N_SITE_COLUMNS:])
+            seen.sites = Sites._make([*columns, *whole])
         vars(seen).update({key: observation[key] for key in observation.keys() & {"channel"}})
         return seen
     if not hasattr(observation, "reshape"):

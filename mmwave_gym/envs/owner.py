@@ -9,6 +9,7 @@ import gymnasium
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
+from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from mmwave_gym import checks
@@ -60,6 +61,13 @@ class CellsOwner:
         self._cells = AgentCells(config, channels, n_cells, controls, self._discrete, n_threads)
         self.render_mode, self._observer = render_mode, Observer(self._cells, observation)
         self._viewer: Viewer | None = None
+        self.site_observation_space: gymnasium.Space[Any] = self._observer.space
+        self.site_action_space = self._cells.actions.space()
+
+    def _spaces(self) -> list[gymnasium.Space[Any]]:
+        """Return one env's spaces of observations and actions: a site's, for all its sites."""
+        spaces, n_sites = [self.site_observation_space, self.site_action_space], self.config.n_sites
+        return [batch_space(each, n_sites) for each in spaces] if n_sites > 1 else spaces
 
     def _take_reward(self, fields: dict[str, Any]) -> None:
         """Take a reward of the user's own out of the fields. The Config keeps the built-in one."""
@@ -117,7 +125,7 @@ class CellsOwner:
         )
 
     def drop_counts(self) -> dict[str, NDArray[np.int64]]:
-        """Return `Cells.counts`: streams, failures and packets [cells, UEs] of the episodes."""
+        """Return `Cells.counts`: the episodes' streams, failures and packets [envs, all UEs]."""
         return self._cells.counts()
 
     def _frame(self, cell: int) -> NDArray[np.uint8] | None:

@@ -8,6 +8,8 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
+from mmwave_gym.checks import InputError
+from mmwave_gym.compiled.jit import Floats
 from mmwave_gym.config import ENV_OPTIONS, check_names
 from mmwave_gym.controls import BEAMS
 from mmwave_gym.envs.cells import check_seed, drop_seed
@@ -44,6 +46,10 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Any, Any]):
     `margin_db` after it. Traffic adds the step's `arrived_mbit` and `completed` packets, and the
     episode's packets so far that are `due`, and were `on_time`.
 
+    With several sites, it is the env of one central agent. The observation, the action and the
+    arrays of `info` have the sites as their first axis. The reward is the sum of `site_rewards`,
+    which `info` holds, and `gm_mbps` is over all UEs.
+
     Args:
         task: One of `TASKS`, whose fields the others go on top of. A task's id passes it.
         config: The cell, as a `Config` or a dict of its fields. Without it, the default one.
@@ -74,8 +80,7 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Any, Any]):
         self._take_reward(fields)
         config, channels = resolve_options(config, channels, split, fields, task)
         self._build(config, channels, 1, 1, render_mode, controls, observation)
-        self.observation_space: gymnasium.Space[Any] = self._observer.space
-        self.action_space = self._cells.actions.space()
+        self.observation_space, self.action_space = self._spaces()
         self._steps_left = 0
 
     def reset(
@@ -89,7 +94,7 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Any, Any]):
         drop = np.array([drop_seed(seed, self.np_random)], np.uint64)
         self._cells.reset(self._cells.everyone, drop)
         self._steps_left = self.config.n_blocks
-        return self._show()
+        return self._show(self._cells.rewards.value)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Send one mega block, by an action or by a whole `Allocation`."""
@@ -98,21 +103,32 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Any, Any]):
             when = "The episode has ended" if cells.started[0] else "No episode has begun"
             raise ResetNeeded(f"{when}. Call reset() before step().")
         if isinstance(action, Allocation):
-            cells.play(0, action)
+            cells.play(action if cells.site_axis else [action])
+        elif isinstance(action, list | tuple) and any(isinstance(x, Allocation) for x in action):
+            cells.play(action)
         else:
-            cells.actions.accept(action, (), cells.layout)
+            cells.actions.accept(action, cells.site_axis, cells.layout)
             cells.step(cells.everyone)
         self._steps_left -= 1
         own = self._reward
-        reward = own_rewards(own, cells, cells.started) if own else cells.rewards.value
-        observation, info = self._show()
-        return observation, reward.item(), False, not self._steps_left, info
+        rewards = own_rewards(own, cells, cells.started) if own else cells.rewards.value
+        observation, info = self._show(rewards)
+        reward = (rewards.sum() if cells.site_axis else rewards).item()
+        return observation, reward, False, not self._steps_left, info
 
     def mega_block(self) -> MegaBlock:
         """Return the mega block that the next action is for. Its beams are the slots in use."""
+        if self._cells.site_axis:
+            raise InputError(
+                "There are several sites, so call mega_blocks(), which has each one's."
+            )
+        return self.mega_blocks()[0]
+
+    def mega_blocks(self) -> list[MegaBlock]:
+        """Return that of each site. `step` takes a list with an `Allocation` for each."""
         if not self._cells.started[0]:
             raise ResetNeeded("Call reset() before mega_block().")
-        return self._cells.mega_block(0)
+        return self._cells.mega_blocks(0)
 
     def render(self) -> Any:
         """Draw the last mega block."""
@@ -122,17 +138,16 @@ class MmWaveEnv(CellsOwner, gymnasium.Env[Any, Any]):
         """Close the window, if there is one."""
         self._release()
 
-    def _show(self) -> tuple[Any, dict[str, Any]]:
+    def _show(self, rewards: Floats) -> tuple[Any, dict[str, Any]]:
         if self.render_mode == "human":
             self.render()
         cells = self._cells
-        info = {
-            "throughput": cells.history.throughput[0].copy(),
-            "gm_mbps": cells.history.gm.item(),
-        }
+        info: dict[str, Any] = {"throughput": None, "gm_mbps": cells.history.gm.item(0)}
         for name, values in cells.first_info:
             info[name] = values.copy()
-        if self._observer.kind == "slots":
+        if cells.site_axis:
+            info["site_rewards"] = rewards.copy()
+        elif self._observer.kind == "slots":
             return cells.observations[0].copy(), info
         return one_cell(self._observer(), 0), info
 
@@ -148,7 +163,8 @@ class MmWaveDiscreteEnv(MmWaveEnv):
     _discrete = True
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """Return [actions]: true for each distinct beam set of this drop, once."""
+        """Return [actions], for each site: true for each distinct beam set of this drop, once."""
         if not self._cells.started[0]:
             raise ResetNeeded("Call reset() before action_masks().")
-        return self._cells.actions.masks(self._cells.source.drops.n_beams[0])
+        cells = self._cells
+        return cells.actions.masks(cells.source.drops.n_beams).reshape(*cells.site_axis, -1)

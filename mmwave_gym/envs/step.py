@@ -1,8 +1,9 @@
 """An agent's turn, in compiled code: from its action to a reward and the next observation."""
 
+from mmwave_gym.cell.interference import cells_of
 from mmwave_gym.cell.state import Scratch, State
 from mmwave_gym.cell.steering import restore_margins, shift_margins, steer_coefficients, steer_rbls
-from mmwave_gym.cell.step import block_of, play_beams, show_coefficients
+from mmwave_gym.cell.step import block_of, deliver, play_beams, show_coefficients
 from mmwave_gym.compiled.jit import Ints, kernel, row
 from mmwave_gym.envs.actions import Actions, choose_beams
 from mmwave_gym.envs.reward import Rewards, compute_reward
@@ -19,36 +20,42 @@ def take_turns(
     rows: SlotRows,
     scratch: Scratch,
 ) -> None:
-    """Play the actions of the cells in `acting`, and let them and those in `starting` observe.
+    """Play the actions of the envs in `acting`, and let them and those in `starting` observe.
 
-    The two share a kernel so that the observation is compiled once.
+    An env is a cell, or a network of them. The two lists share a kernel so that the observation is
+    compiled once.
     """
-    for cell in starting:
-        scale_leakage(row(state.drops, cell), rows.leakage[cell])
+    at = actions.at
     for turn in range(len(acting) + len(starting)):
-        if turn < len(acting):
-            cell = acting[turn]
-            n_beams = state.drops.n_beams[cell, 0]
-            beams = state.plans.beams[cell][:n_beams]
-            at, action, trial = actions.at, actions.numbers[cell], row(state.trials, cell)
-            if at.weights >= 0 or at.margins >= 0:
-                block = block_of(state, cell, scratch.channel)
-                steer_coefficients(state.rules.table, at, action, block, trial)
-            choose_beams(
-                actions, cell, trial.beam_total, n_beams, rows.flat[cell], rows.n_columns, beams
-            )
-            if at.users >= 0 or at.power >= 0:
-                steer_rbls(at, action, rows.n_rbls, trial)
-            if at.margins >= 0:
-                shift_margins(state.margins, cell, at.margins, action)
-            play_beams(state, cell, beams, scratch)
-            if at.margins >= 0:
-                restore_margins(state.margins, cell)
-            compute_reward(rewards, state.history, state.queues, cell)
-        else:
-            cell = starting[turn - len(acting)]
-        show_coefficients(state, cell, scratch.channel)
-        observe(state, cell, scratch.channel, rows)
+        acts = turn < len(acting)
+        number = acting[turn] if acts else starting[turn - len(acting)]
+        first, end = cells_of(state.network, number)
+        if acts:
+            for cell in range(first, end):
+                n_beams = state.drops.n_beams[cell, 0]
+                beams = state.plans.beams[cell][:n_beams]
+                action, trial = actions.numbers[cell], row(state.trials, cell)
+                if at.weights >= 0 or at.margins >= 0:
+                    block = block_of(state, cell, scratch.channel)
+                    steer_coefficients(state.rules.table, at, action, block, trial)
+                choose_beams(
+                    actions, cell, trial.beam_total, n_beams, rows.flat[cell], rows.n_columns, beams
+                )
+                if at.users >= 0 or at.power >= 0:
+                    steer_rbls(at, action, rows.n_rbls, trial)
+                if at.margins >= 0:
+                    shift_margins(state.margins, cell, at.margins, action)
+                play_beams(state, cell, beams, scratch)
+                if at.margins >= 0:
+                    restore_margins(state.margins, cell)
+            deliver(state, number, scratch)
+        for cell in range(first, end):
+            if acts:
+                compute_reward(rewards, state.history, state.queues, cell)
+            else:
+                scale_leakage(row(state.drops, cell), rows.leakage[cell])
+            show_coefficients(state, cell, scratch.channel)
+            observe(state, cell, scratch.channel, rows)
 
 
 @kernel

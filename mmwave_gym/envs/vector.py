@@ -73,8 +73,8 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
             self._length = min(self._length, limit)
         self._build(config, channels, self.num_envs, n_threads, render_mode, controls, observation)
         self.metadata["autoreset_mode"] = self.autoreset_mode
-        self.single_observation_space = self._observer.space
-        self.single_action_space = self._cells.actions.space()
+        self.single_observation_space, self.single_action_space = self._spaces()
+        self._first_sites = slice(None, None, config.n_sites)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._generators: dict[int, np.random.Generator] = {}
@@ -104,33 +104,36 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
         seeds = self._seed_list(seed)
         super().reset(seed=seeds[0])
         self._restart(np.flatnonzero(mask), seeds)
-        return self._observe(), self._info(mask)
+        return self._observe(), self._info(mask, self._cells.rewards.value)
 
     def step(self, actions: Any) -> tuple[Any, Floats, Mask, Mask, dict[str, Any]]:
         """Send one mega block in every cell."""
         cells = self._cells
         if not cells.started.all():
             raise ResetNeeded("Not every cell has begun an episode. Call reset() before step().")
-        ended = cells.history.index >= self._length
+        ended = cells.history.index[self._first_sites] >= self._length
         any_ended = ended.any()
         if any_ended and self._mode is AutoresetMode.DISABLED:
             raise ResetNeeded(
                 f"The episodes of cells {np.flatnonzero(ended).tolist()} have ended, and autoreset "
                 "is disabled. Call reset(options={'reset_mask': ...}) before step()."
             )
-        cells.actions.accept(actions, (self.num_envs,), cells.layout)
+        cells.actions.accept(actions, (self.num_envs, *cells.site_axis), cells.layout)
         cells.step(np.flatnonzero(~ended) if any_ended else cells.everyone)
         rewards = own_rewards(self._reward, cells, ~ended) if self._reward else None
         if any_ended:
             self._restart(np.flatnonzero(ended))
         rewards = cells.rewards.value.copy() if rewards is None else rewards
-        truncated = cells.history.index >= self._length
-        final: dict[str, Any] = {}
+        truncated = cells.history.index[self._first_sites] >= self._length
+        final, shown = {}, rewards
         if self._mode is AutoresetMode.SAME_STEP and truncated.any():
-            final = self._final(truncated)
+            final = self._final(truncated, rewards)
             self._restart(np.flatnonzero(truncated))
-        terminated = np.zeros(self.num_envs, bool)
-        return self._observe(), rewards, terminated, truncated, self._info(self._all) | final
+            shown = rewards * ~truncated.repeat(self.config.n_sites)
+        info = self._info(self._all, shown) | final
+        if cells.site_axis:
+            rewards = cells.by_network(rewards).sum(axis=1)
+        return self._observe(), rewards, np.zeros(self.num_envs, bool), truncated, info
 
     def render(self) -> Any:
         """Draw the last mega block of every cell. A window shows the first cell alone."""
@@ -165,26 +168,24 @@ class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
             self.render()
         return self._observer()
 
-    def _info(self, mask: Mask) -> dict[str, Any]:
-        history = self._cells.history
-        info = {
-            "throughput": history.throughput * mask[:, None],
-            "_throughput": mask.copy(),
-            "gm_mbps": history.gm * mask,
-            "_gm_mbps": mask.copy(),
-        }
-        for name, values in (self._cells.feedback | {"beams": history.chosen}).items():
-            info[name], info[f"_{name}"] = values * mask[:, None], mask.copy()
+    def _info(self, mask: Mask, rewards: Floats) -> dict[str, Any]:
+        cells, info = self._cells, {}
+        arrays = cells.info | {"gm_mbps": cells.history.gm[self._first_sites]}
+        if cells.site_axis:
+            arrays["site_rewards"] = cells.by_network(rewards)
+        for name, values in arrays.items():
+            info[name] = values.copy() if mask is self._all else (values.T * mask).T.copy()
+            info[f"_{name}"] = mask.copy()
         return info
 
-    def _final(self, ended: Mask) -> dict[str, Any]:
+    def _final(self, ended: Mask, rewards: Floats) -> dict[str, Any]:
         observations, last = np.full(self.num_envs, None, object), self._observer()
         for cell in np.flatnonzero(ended).tolist():
             observations[cell] = one_cell(last, cell)
         return {
             "final_obs": observations,
             "_final_obs": ended.copy(),
-            "final_info": self._info(ended),
+            "final_info": self._info(ended, rewards),
             "_final_info": ended.copy(),
         }
 
@@ -198,7 +199,8 @@ class MmWaveDiscreteVectorEnv(MmWaveVectorEnv):
         """Return [cells, actions]: true for each distinct beam set of a cell's drop, once."""
         if not self._cells.started.all():
             raise ResetNeeded("Call reset() before action_masks().")
-        return self._cells.actions.masks(self._cells.source.drops.n_beams)
+        cells = self._cells
+        return cells.by_network(cells.actions.masks(cells.source.drops.n_beams))
 
 
 def _autoreset_mode(mode: Any) -> AutoresetMode:

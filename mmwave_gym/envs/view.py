@@ -41,6 +41,8 @@ class View:
     Every array has the cells on its first axis, which the shapes below leave out. Empty slots hold
     zeros. An array is a copy that is made when it is first read, which must be before the env moves
     on. Rates are in Mbit/s, and whatever is about the last step is zero after a reset.
+
+    With several sites, each is a cell on that axis, and an env's sites come together.
     """
 
     def __init__(self, cells: AgentCells) -> None:
@@ -208,9 +210,32 @@ class View:
         """One number: the last step's reward, of the kind that the `Config` names."""
         return self._cells.rewards.value
 
+    @_part
+    def site(self) -> Any:
+        """One number: which site of its network the cell is."""
+        return np.arange(self._cells.n_cells) % self.config.n_sites
+
+    @_part
+    def network_gain(self) -> Any:
+        """[sites, links, sites, slots]: the long-term SNR at each site's links from each's beams."""
+        return self._of_network("network_gain")
+
+    @_part
+    def network_beam_of(self) -> Any:
+        """[sites, links]: `beam_of` of every site."""
+        return self._of_network("network_beam_of")
+
+    @_part
+    def network_chosen(self) -> Any:
+        """bool [sites, slots]: every site's beams of the last step."""
+        return self._of_network("network_chosen")
+
     def __getattr__(self, name: str) -> Any:
         known = [each for each in dir(View) if not each.startswith("_")]
         raise AttributeError(f"The view has no {name!r}.{checks.suggestion(name, known)}")
+
+    def _of_network(self, name: str) -> Array:
+        return self._cells.network_knowledge()[name].repeat(self.config.n_sites, axis=0)
 
     def _in_use(self) -> Array:
         return np.arange(self.config.n_slots) < self._state.drops.n_beams
@@ -231,7 +256,7 @@ class View:
 
     def _channels(self, margins: bool) -> Array:
         config, belief = self.config, self._cells.scratch.channel
-        shape = len(self._cells.everyone), config.n_rbls, config.n_links, config.n_slots
+        shape = self._cells.n_cells, config.n_rbls, config.n_links, config.n_slots
         channels = zeros(*shape, dtype=np.complex64)
         report = belief if margins or config.knows_truth else zeros(*belief.shape)
         self._cells.call(

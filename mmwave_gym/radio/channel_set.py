@@ -38,6 +38,7 @@ class ChannelSet:
         if missing := [name for name in _ENTRIES if name not in entries]:
             raise InputError(f"It has no entry {missing[0]!r}.")
         self._config = config = _read_config(entries["config"])
+        check_one_site(config)
         self._static = checks.flag("static", np.asarray(entries["static"])[()])
         self._linear = checks.flag("linear", np.asarray(entries["linear"])[()])
         sizes = {"beams": config.n_bs_beams, "antennas": config.n_bs_antennas}
@@ -141,6 +142,7 @@ class ChannelSet:
         return RecordedSource(config, n_cells, recording, self._codebook, self._linear)
 
     def _fitting(self, config: Config) -> Config:
+        check_one_site(config)
         check_no_fading(config)
         for name in FIELD_NAMES:
             ours, theirs = getattr(self._config, name), getattr(config, name)
@@ -176,6 +178,15 @@ def open_channels(channels: ChannelSet | str | PathLike[str]) -> ChannelSet:
     if isinstance(channels, ChannelSet):
         return channels
     return ChannelSet.load(_path("channels", channels, "a ChannelSet from import_channels, or "))
+
+
+def check_one_site(config: Config) -> None:
+    """Refuse several sites."""
+    if config.n_sites > 1:
+        raise InputError(
+            f"n_sites must be 1 with imported channels, not {config.n_sites}: they hold no "
+            "channels between sites."
+        )
 
 
 def check_no_fading(config: Config) -> None:

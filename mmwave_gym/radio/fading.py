@@ -57,20 +57,22 @@ class PathFading(NamedTuple):
     in_band: Floats  # [RBL groups, LANES]: 1 for an RBL, 0 for padding
 
     @classmethod
-    def allocate(cls, config: Config, n_cells: int, n_bundles: int, per_ue: int) -> "PathFading":
+    def allocate(
+        cls, config: Config, n_cells: int, n_ues: int, n_beams: int, n_bundles: int, per_ue: int
+    ) -> "PathFading":
         """Make room for `n_bundles` in each cell, and up to `per_ue` of them for one UE."""
         rbls = np.arange(n_groups(config.n_rbls) * LANES).reshape(-1, LANES)
         return cls(
             doppler=config.fading == "doppler",
-            key=zeros(n_cells, config.n_ues, dtype=np.uint64),
-            first_bundle=zeros(n_cells, config.n_ues + 1, dtype=np.int64),
-            at_bs=zeros(n_cells, config.n_bs_beams, n_bundles, 2, LANES),
+            key=zeros(n_cells, n_ues, dtype=np.uint64),
+            first_bundle=zeros(n_cells, n_ues + 1, dtype=np.int64),
+            at_bs=zeros(n_cells, n_beams, n_bundles, 2, LANES),
             at_ue=zeros(n_cells, n_bundles, config.beam_pairs, 2, LANES),
             ramp=zeros(n_cells, n_bundles, LANES, LANES),
             stride=zeros(n_cells, n_bundles, 2, LANES),
             spin=zeros(n_cells, n_bundles, LANES),
             phased=zeros(n_cells, n_bundles, config.beam_pairs, 2, LANES),
-            phased_for=zeros(n_cells, config.n_ues, dtype=np.int64),
+            phased_for=zeros(n_cells, n_ues, dtype=np.int64),
             amplitude=zeros(n_cells, per_ue, 2, LANES),
             in_band=(rbls < config.n_rbls).astype(float),
         )

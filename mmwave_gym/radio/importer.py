@@ -16,7 +16,13 @@ from mmwave_gym.compiled.jit import Complexes, Floats, Ints
 from mmwave_gym.config import Config, check_config
 from mmwave_gym.radio import doubts, layouts
 from mmwave_gym.radio.alignment import best_pairs
-from mmwave_gym.radio.channel_set import MAX_AMPLITUDE, ChannelSet, check_no_fading, check_pairs
+from mmwave_gym.radio.channel_set import (
+    MAX_AMPLITUDE,
+    ChannelSet,
+    check_no_fading,
+    check_one_site,
+    check_pairs,
+)
 from mmwave_gym.radio.codebook import sector_codebook
 from mmwave_gym.radio.recorded import Recording
 
@@ -77,6 +83,7 @@ def import_channels(
         alignment = checks.array("alignment", alignment, np.int64, **sizes)
         found["beam_pairs"] = alignment.shape[2]
     # Refuse a bad field before a generator spends time on a drop.
+    check_one_site(Config(**found | given))
     check_no_fading(Config(**found | given))
 
     drops = layouts.each_drop(responses, layout)

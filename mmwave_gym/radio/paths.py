@@ -8,7 +8,7 @@ from mmwave_gym.config import BLOCK_MS, Config
 from mmwave_gym.radio.randomness import Key, derive, exponential, normal, poisson, uniform
 
 # The children of a UE's key, and of a cluster's or a path's.
-_PLACE, _SIGHT, _SHADOW, _COUNT, _CLUSTERS, PHASES, _HEADING = range(7)
+_PLACE, _SIGHT, _SHADOW, _COUNT, _CLUSTERS, PHASES, _HEADING, BEARING, OTHER_SITES = range(9)
 _DELAY, _SHARE, _BS_ANGLE, _UE_ANGLE, _BS_SPREAD, _UE_SPREAD, _PATHS = range(7)
 _LIGHT_M_PER_NS = 0.299792458
 
@@ -67,9 +67,21 @@ def draw_distance(model: PathModel, key: Key) -> float:
 
 
 @inner
-def draw_path_loss_db(model: PathModel, key: Key) -> float:
-    """Return a UE's path loss, with its shadowing."""
-    distance = math.hypot(draw_distance(model, key), model.bs_height_m - model.ue_height_m)
+def draw_heading(key: Key) -> float:
+    """Return the direction in which a UE moves, in radians."""
+    return 2 * math.pi * uniform(key, _HEADING)
+
+
+@inner
+def draw_power(model: PathModel, key: Key, ground_m: float) -> float:
+    """Return the summed power of a UE's paths, as an SNR, at a distance along the ground."""
+    total = model.snr_scale * 10 ** (-_draw_path_loss_db(model, key, ground_m) / 10)
+    return float(total / model.paths_per_cluster if model.divide_by_paths else total)
+
+
+@inner
+def _draw_path_loss_db(model: PathModel, key: Key, ground_m: float) -> float:
+    distance = math.hypot(ground_m, model.bs_height_m - model.ue_height_m)
     reach, shadow = 10 * math.log10(distance), normal(key, _SHADOW)
     if model.line_of_sight and uniform(key, _SIGHT) < math.exp(-model.los_decay_per_m * distance):
         loss = model.los_path_loss_db + model.los_path_loss_exponent * reach
@@ -102,9 +114,11 @@ def scale_to(power: Floats, total: float) -> None:
 
 
 @inner
-def draw_paths(model: PathModel, key: Key, paths: Paths, first: int) -> None:
+def draw_paths(
+    model: PathModel, key: Key, ground_m: float, heading: float, paths: Paths, first: int
+) -> None:
     """Write a UE's paths into `paths`, from number `first` on."""
-    end, heading = first, 2 * math.pi * uniform(key, _HEADING)
+    end = first
     for number in range(draw_cluster_count(model, key)):
         cluster = derive(derive(key, _CLUSTERS), number)
         cluster_delay, cluster_share = draw_delay_and_share(model, cluster)
@@ -128,7 +142,4 @@ def draw_paths(model: PathModel, key: Key, paths: Paths, first: int) -> None:
     if not model.fixed_delays:
         for path in range(first, end):
             paths.power[path], paths.delay_ns[path] = 1.0, 0.0
-    total = model.snr_scale * 10 ** (-draw_path_loss_db(model, key) / 10)
-    scale_to(
-        paths.power[first:end], total / model.paths_per_cluster if model.divide_by_paths else total
-    )
+    scale_to(paths.power[first:end], draw_power(model, key, ground_m))

@@ -40,6 +40,8 @@ class RecordedFading(NamedTuple):
 class RecordedSource:
     """The `ChannelSource` of a `ChannelSet`. Seed s gives drop s mod the number of drops."""
 
+    crossings = None
+
     def __init__(
         self, config: Config, n_cells: int, recording: Recording, codebook: Complexes, linear: bool
     ) -> None:

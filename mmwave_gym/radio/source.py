@@ -29,6 +29,10 @@ class ChannelSource(Protocol):
     """The present drops, with the cells on the first axis."""
 
     @property
+    def crossings(self) -> Any:
+        """The `Crossings` between its sites, or None with one site."""
+
+    @property
     def fading(self) -> Fading:
         """Their channels, block by block."""
 

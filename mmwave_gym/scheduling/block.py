@@ -174,6 +174,29 @@ class MegaBlock:
         """[links, preferred beams]: the variance by which the belief may be off."""
         return self._part("error", np.zeros(self.mean_gain.shape))
 
+    @property
+    def site(self) -> int:
+        """Which site of its network this block is of."""
+        return int(self._given.get("site", 0))
+
+    @cached_property
+    def network_gain(self) -> Floats:
+        """[sites, links, sites, slots]: the long-term |h|² at each site's links from each's beams.
+
+        A site's preferred beams fill its first slots, and the others hold zeros.
+        """
+        return self._part("network_gain", self.mean_gain[None, :, None])
+
+    @cached_property
+    def network_beam_of(self) -> Ints:
+        """[sites, links]: `beam_of` of every site."""
+        return self._part("network_beam_of", self.beam_of[None])
+
+    @cached_property
+    def network_chosen(self) -> NDArray[np.bool_]:
+        """[sites, slots]: the beams of the last mega block. A lone cell's block has no sites here."""
+        return self._part("network_chosen", np.zeros((0, len(self.beam_gram)), bool))
+
     def _part(self, name: str, default: NDArray[Any]) -> NDArray[Any]:
         return _read_only(self._given.get(name, default))
 

@@ -43,3 +43,13 @@ def recall_group(plan: Plan, group: int, streams: Streams) -> None:
         for u in range(len(plan.beams)):
             streams.link[u, lane] = plan.links[rbl, u] if rbl < len(plan.links) else -1
             streams.power[u, lane] = plan.power[rbl, u] if rbl < len(plan.links) else 0.0
+
+
+@inner
+def copy_plan(plan: Plan, kept: Plan) -> None:
+    """Copy a plan into one that has room for at least as many streams."""
+    for u in range(len(plan.beams)):
+        kept.beams[u] = plan.beams[u]
+        for rbl in range(len(plan.links)):
+            kept.links[rbl, u], kept.power[rbl, u] = plan.links[rbl, u], plan.power[rbl, u]
+            kept.rate[rbl, u], kept.failed[rbl, u] = plan.rate[rbl, u], plan.failed[rbl, u]

@@ -42,6 +42,14 @@ class Choices(NamedTuple):
     error: Floats  # [links, beams]: of its block's belief, if the cell's MCS is to allow for that
 
 
+class OnAir(NamedTuple):
+    """What each cell has sent, as far as it decides the streams of a network of sites."""
+
+    weights: Floats  # [cells, RBL groups, beams, streams, 2, LANES]: A, times the root of the power
+    signal: Floats  # [cells, RBL groups, streams, LANES]
+    noise: Floats  # the same shape: 1, and the interference of the cell's own streams
+
+
 @inner
 def send(
     rules: Rules,
@@ -51,12 +59,14 @@ def send(
     plan: Plan,
     own: Choices | None,
     streams: Streams,
+    air: OnAir | None,
+    cell: int,
 ) -> None:
     """Write each stream's rate and whether it fails. An empty `truth` says that the belief is.
 
     `own` is None for a plan of the inner layers, whose rates are known already. An agent's kernel
     then need not compile what only schedulers use. Unless `error` [links, beams] is empty, each MCS
-    is picked again to allow for it.
+    is picked again to allow for it. With several sites, the `cell`'s part of `air` is written.
     """
     for group in range(len(block.channel)):
         recall_group(plan, group, streams)
@@ -76,6 +86,21 @@ def send(
         if can_fail:
             channel = truth if len(truth) else block.channel
             mark_failures(rules.table, block, channel, group, plan, streams)
+            note_on_air(air, cell, group, len(plan.beams), streams)
+
+
+@inner
+def note_on_air(air: OnAir | None, cell: int, group: int, n: int, streams: Streams) -> None:
+    """Keep what a group's streams radiate and receive, once the true H stands beside A."""
+    if air is None:
+        return
+    for u in range(n):
+        signal, noise = _received(n, u, streams)
+        store(air.signal, cell, group, u, signal)
+        store(air.noise, cell, group, u, noise)
+        for i in range(n):
+            weight = load_complex(streams.matrix, i, n + u) * sqrt(load(streams.power, u))
+            store(air.weights[cell], group, i, u, weight)
 
 
 @inner

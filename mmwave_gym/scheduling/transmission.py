@@ -65,7 +65,7 @@ def transmit(
         allocation: What to send.
         config: The cell.
         true_channel: What the streams meet, shaped like `block.channel`. Without it they meet the
-            belief, and the result is what the BS expects.
+            belief, and the result is what the BS expects. Other sites are never counted.
 
     Raises:
         ValueError: If the allocation has more than K beams, a link off its own beam, two streams
@@ -95,7 +95,7 @@ def _deliver(
     throughput: Floats,
     arrived: Floats,
 ) -> None:
-    send(rules, block, truth, own.error, plan, own, streams)
+    send(rules, block, truth, own.error, plan, own, streams, None, 0)
     carry(block, plan, streams.left, throughput, arrived)
 
 
