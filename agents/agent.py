@@ -27,6 +27,9 @@ from mmwave_gym.tasks import nearest_task
 class Agent:
     """A network that is bound to a cell, and always takes its best action. `load` makes one.
 
+    With several sites it acts for each by that site's observation alone. It takes one site's, or
+    all sites' at once, as the central env gives them.
+
     Attributes:
         config: The cell.
         discrete: True if it plays `MmWaveDiscrete-v0`, and false for `MmWave-v0`.
@@ -42,6 +45,7 @@ class Agent:
         wide: bool | None = None,
         design: Design | None = None,
         channels: Channels = None,
+        sites: bool | None = None,
     ) -> None:
         design = design or Design()
         self.config, self.discrete, self.env_options = (
@@ -53,7 +57,7 @@ class Agent:
         self.has_own_code = not design.has_graph
         self._space: Any = design.observation_space(config, channels)
         with torch.random.fork_rng(devices=[]):  # Loading leaves the caller's random stream alone.
-            self._network = make_network(settings, config, wide, design, self._space)
+            self._network = make_network(settings, config, wide, design, self._space, sites)
         # In single precision, rounding that varies with the batch would flip close choices. A
         # network of the user's may hold constants in it, though.
         self._is_double = design.network is None
@@ -69,9 +73,13 @@ class Agent:
 
     def __call__(self, observation: Any) -> Any:
         """Return the action for one observation."""
-        return self._act("observation", observation, {})[0]
+        return self._act("observation", observation, {})[()]
 
-    def _act(self, name: str, given: Any, batch: dict[str, None]) -> NDArray[Any]:
+    def _act(self, name: str, given: Any, batch: dict[str, int | None]) -> NDArray[Any]:
+        if self.config.n_sites > 1 and _extra_axes(given, self._space) > len(batch):
+            batch = batch | {"sites": self.config.n_sites}
+        shapes = []
+
         def part(name: str, value: Any, space: Any) -> NDArray[Any]:
             names = (
                 ["size"] if len(space.shape) == 1 else [f"axis{n}" for n in range(len(space.shape))]
@@ -80,7 +88,8 @@ class Agent:
             array = checks.array(
                 name, np.multiply(value, 1) if space.dtype == bool else value, float, **axes
             )
-            return array.astype(float if self._is_double else space.dtype)[... if batch else None]
+            shapes.append(array.shape[: len(batch)])
+            return array.astype(float if self._is_double else space.dtype).reshape(-1, *space.shape)
 
         if not isinstance(self._space, Dict):
             seen: Any = part(name, given, self._space)
@@ -92,7 +101,16 @@ class Agent:
             )
         with torch.inference_mode():
             output: NDArray[Any] = self._network(as_tensors(seen)).numpy()
-        return np.argmax(output, axis=1) if self.discrete else output.astype(np.float32)
+        actions = np.argmax(output, axis=1) if self.discrete else output.astype(np.float32)
+        return actions.reshape((*shapes[0], *actions.shape[1:]))
+
+
+def _extra_axes(given: Any, space: Any) -> int:
+    """Count the axes of some observations that are not in their space."""
+    if isinstance(space, Dict):
+        key = next(iter(space))
+        return _extra_axes(given.get(key), space[key]) if isinstance(given, Mapping) else 0
+    return len(getattr(given, "shape", ())) - len(space.shape)
 
 
 def load(
@@ -131,7 +149,9 @@ def load(
     if shipped:
         method = runs.open_method(config) if shipped[0] == runs.OPEN else {}
         config = config.replace(**method)
-        _warn_if_unsuited(*shipped, run.config, config, channels is not None)
+        _warn_if_unsuited(
+            shipped[0], nearest_task(run.config), run.config, config, channels is not None
+        )
     given = {"observation": observation, "network": network}
     if unused := [role for role in given if given[role] is not None and role not in run.code]:
         raise InputError(f"{folder} was trained with no {unused[0]} of your own, so pass none.")
@@ -148,8 +168,13 @@ def load(
                 f"{folder} holds an mlp for {trained}, and this cell has {asked}. "
                 "Only --policy graph fits any cell."
             )
+    sites = run.config.n_sites > 1
+    if sites and config.n_sites == 1 and run.observation in ("links", "channel"):
+        raise InputError(
+            f"{folder} holds an agent that reads other sites, so n_sites must be above 1."
+        )
     weights, _ = read_tensors(folder / runs.BEST)
-    agent = Agent(run.settings, config, not run.config.is_ideal, design, channels)
+    agent = Agent(run.settings, config, not run.config.is_ideal, design, channels, sites)
     agent.origin = run, folder
     agent.env_options |= method
     with runs.reading(folder / runs.BEST) if design.is_plain else _fitting(folder):
@@ -170,8 +195,9 @@ def _fitting(folder: Path) -> Iterator[None]:
 
 def _warn_if_unsuited(name: str, task: str, own: Config, config: Config, imported: bool) -> None:
     """Sizes and propagation carry over. What the BS knows, wants and does is another game."""
-    fields = ("precoder", "priority", *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS)
+    fields: tuple[str, ...] = ("precoder", "priority", *KNOWLEDGE_FIELDS, *TRAFFIC_FIELDS)
     ages = bool(config.report_delay) and not imported
+    fields = ("n_sites",) * (own.n_sites == 1) + fields
     for field in (*fields, *("fading", "speed_kmh") * ages):
         if (value := getattr(config, field)) != (trained := getattr(own, field)):
             warnings.warn(

@@ -40,10 +40,13 @@ def make_model(
         "device": "cpu",  # Networks this small spend longer on the way to a GPU than on it.
     }
     if is_open:
-        shared["policy_kwargs"] |= {"design": design, "space": env.unwrapped.observation_space}
+        shared["policy_kwargs"] |= {
+            "design": design,
+            "space": getattr(env, "venv", env).observation_space,
+        }
     model: BaseAlgorithm
     if isinstance(settings, PPOSettings):
-        _check_memory("rollout_steps or n_envs", settings.rollout_steps * settings.n_envs, env)
+        _check_memory("rollout_steps or n_envs", settings.rollout_steps * env.num_envs, env)
         shared["policy_kwargs"]["log_std_init"] = settings.log_std_init
         model = PPO(
             ControlPolicy if is_open else ScorePolicy if ours else "MlpPolicy",

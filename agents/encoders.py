@@ -7,6 +7,7 @@ from mmwave_gym.envs.observation import (
     CELL_COLUMNS,
     N_FEATURES,
     N_LINK_COLUMNS,
+    N_SITE_COLUMNS,
     WIDE_COLUMNS,
     Links,
     Observation,
@@ -79,13 +80,16 @@ class SlotEncoder(nn.Module):
 class LinkEncoder(nn.Module):
     """A `SlotEncoder` that also hears from each slot's links, and then gives those features too."""
 
-    def __init__(self, width: int, layers: int, wide: bool = False) -> None:
+    def __init__(self, width: int, layers: int, wide: bool = False, sites: bool = False) -> None:
         super().__init__()
         self.wide, self.slots = wide, SlotEncoder(width, layers, wide)
+        self._n_site_columns = N_SITE_COLUMNS * sites
         # A network of the ideal cell has never seen the later columns, so it must not read them.
         self._n_columns = N_LINK_COLUMNS if wide else Links._fields.index("report_age")
         self.embed = nn.Sequential(
-            nn.Linear(self._n_columns, width), nn.SiLU(), nn.Linear(width, width)
+            nn.Linear(self._n_columns + self._n_site_columns, width),
+            nn.SiLU(),
+            nn.Linear(width, width),
         )
         self.to_slots = nn.Linear(width, width)
         self.update = nn.Sequential(nn.Linear(4 * width, width), nn.SiLU(), nn.Linear(width, width))
@@ -93,7 +97,10 @@ class LinkEncoder(nn.Module):
     def slots_and_links(self, seen: Observation, edges: Tensor) -> tuple[Tensor, Tensor]:
         """Return [batch, slots, width] and [batch, links, width]."""
         rows, own = seen.links, seen.links.own_beam
-        links = self.embed(2 * torch.stack(rows[: self._n_columns], dim=-1) - 1)
+        columns = rows[: self._n_columns]
+        if self._n_site_columns:
+            columns += seen.sites[: self._n_site_columns]
+        links = self.embed(2 * torch.stack(columns, dim=-1) - 1)
         waiting = (own * rows.has_data[..., None]).mT
         pooled = 2 * (waiting @ links) / (1 + waiting.sum(-1, keepdim=True))
         slots = self.slots(seen, edges, self.to_slots(pooled))
@@ -108,6 +115,13 @@ class LinkEncoder(nn.Module):
     def forward(self, seen: Observation, edges: Tensor) -> Tensor:
         """Return the slots' features alone."""
         return self.slots_and_links(seen, edges)[0]
+
+
+def make_encoder(
+    width: int, layers: int, wide: bool, links: bool, sites: bool
+) -> SlotEncoder | LinkEncoder:
+    """Return the encoder of an observation. Only one with `links` shows other `sites`."""
+    return LinkEncoder(width, layers, wide, sites) if links else SlotEncoder(width, layers, wide)
 
 
 def blank_head(width: int, n_outputs: int) -> nn.Linear:

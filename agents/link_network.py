@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from agents.encoders import LinkEncoder, SlotEncoder, blank_head, leakage_edges
+from agents.encoders import LinkEncoder, blank_head, leakage_edges, make_encoder
 from agents.settings import Settings
 from mmwave_gym.config import Config
 from mmwave_gym.controls import ActionLayout
@@ -21,7 +21,13 @@ class ControlNetwork(nn.Module):
     """
 
     def __init__(
-        self, settings: Settings, config: Config, layout: ActionLayout, observation: str, wide: bool
+        self,
+        settings: Settings,
+        config: Config,
+        layout: ActionLayout,
+        observation: str,
+        wide: bool,
+        sites: bool = False,
     ) -> None:
         super().__init__()
         self.layout, self._sizes, width = (
@@ -31,8 +37,7 @@ class ControlNetwork(nn.Module):
         )
         self._start = settings.start
         self.has_links = observation != "slots"
-        kind = LinkEncoder if self.has_links else SlotEncoder
-        self.encoder = kind(width, settings.layers, wide)
+        self.encoder = make_encoder(width, settings.layers, wide, self.has_links, sites)
         self.slot_head, self.ue_head = blank_head(width, 2), blank_head(width, 2)
         self.to_rbls, self.from_rbls = nn.Linear(width, _RBL_WIDTH), nn.Linear(4, _RBL_WIDTH)
         self.rbl_head = blank_head(_RBL_WIDTH, 2)

@@ -9,7 +9,7 @@ from gymnasium.vector.utils import create_empty_array
 from torch import Tensor, nn
 
 from agents.design import Design
-from agents.encoders import N_EDGES, LinkEncoder, SlotEncoder, blank_head, leakage_edges
+from agents.encoders import N_EDGES, SlotEncoder, blank_head, leakage_edges, make_encoder
 from agents.link_network import ControlNetwork
 from agents.own_network import Acting, Stock, as_tensors
 from agents.settings import Settings
@@ -59,10 +59,16 @@ class SetNetwork(nn.Module):
     played: Tensor  # [places + 1, sets]: the set that is played when so many places are in use
 
     def __init__(
-        self, width: int, layers: int, config: Config, wide: bool = False, links: bool = False
+        self,
+        width: int,
+        layers: int,
+        config: Config,
+        wide: bool = False,
+        links: bool = False,
+        sites: bool = False,
     ) -> None:
         super().__init__()
-        self.encoder = (LinkEncoder if links else SlotEncoder)(width, layers, wide)
+        self.encoder = make_encoder(width, layers, wide, links, sites)
         self.head = blank_head(width, 2 + 2 * N_EDGES)
         sets = list_beam_sets(config.n_slots, config.n_rf_chains)
         self.n_places = int(sets.max()) + 1
@@ -123,15 +129,18 @@ def make_network(
     wide: bool | None = None,
     design: Design | None = None,
     space: Any = None,
+    sites: bool | None = None,
 ) -> nn.Module:
     """Return an untrained network from observations to actions (PPO) or to Q-values (DQN).
 
     `wide` says whether it reads the columns of the wide layout. By default, if the cell has them.
-    `space` is that of the observations, where a `design` is given.
+    `sites` says the same of those about other sites. `space` is that of the observations, where a
+    `design` is given.
     """
     wide = not config.is_ideal if wide is None else wide
+    sites = config.n_sites > 1 if sites is None else sites
     if design is not None and not design.is_plain:
-        return _open_network(settings, config, wide, design, space)
+        return _open_network(settings, config, wide, design, space, sites)
     if settings.policy == "graph":
         sizes = settings.width, settings.layers
         return SetNetwork(*sizes, config, wide) if settings.discrete else ScoreNetwork(*sizes, wide)
@@ -146,17 +155,17 @@ def make_network(
 
 
 def _open_network(
-    settings: Settings, config: Config, wide: bool, design: Design, space: Any
+    settings: Settings, config: Config, wide: bool, design: Design, space: Any, sites: bool
 ) -> nn.Module:
     layout, name = ActionLayout(design.controls, config), str(design.network or "The network")
     graph = settings.policy == "graph" and design.has_graph
     if graph and settings.discrete:
-        return SetNetwork(settings.width, settings.layers, config, wide, links=True)
+        return SetNetwork(settings.width, settings.layers, config, wide, True, sites)
     actions: Any = Box(-1, 1, (layout.size,), np.float32)
     if settings.discrete:
         actions = Discrete(len(list_beam_sets(config.n_slots, config.n_rf_chains)))
     if graph:
-        body = ControlNetwork(settings, config, layout, str(design.observation), wide)
+        body = ControlNetwork(settings, config, layout, str(design.observation), wide, sites)
         return Acting(body, name, space, actions, layout)
     kind = design.network.function if design.network else Stock
     network = Acting(kind(space, actions), name, space, actions, layout)

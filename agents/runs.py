@@ -26,6 +26,8 @@ PRETRAINED = ("pretrained-ppo", "pretrained-dqn")
 OPEN = "pretrained-open"
 """The shipped agent that brings its own controls, observation and inner layers."""
 SHIPPED = (*PRETRAINED, OPEN)
+# These are the agents of `paper`. On validation drops of crowded, its DQN beats one from there.
+_BORROWED = [("pretrained-dqn", "crowded"), (OPEN, "crowded"), *((x, "dense") for x in PRETRAINED)]
 
 Folder = str | os.PathLike[str]
 
@@ -108,9 +110,7 @@ def trained_config(folder: Folder) -> Config:
 
 def shipped_folder(name: str, task: str) -> Path:
     """Return the run folder, inside the package, of one of `SHIPPED` for a task."""
-    if (name, task) == ("pretrained-dqn", "crowded"):
-        # On validation drops, that one beats every DQN that we trained on this task.
-        task = "paper"
+    task = "paper" if (name, task) in _BORROWED else task
     ending = {"paper": "zf", "no-precoder": "none"}.get(task, task)
     return Path(__file__).parent / "shipped" / f"{name.removeprefix('pretrained-')}_{ending}"
 

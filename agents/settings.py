@@ -18,7 +18,7 @@ class Settings:
     discrete: ClassVar[bool]
 
     steps: int = integer(300_000, 1, MAX_STEPS)
-    """Mega blocks to train on, over all cells. Rounded up to whole rollouts."""
+    """Mega blocks to train on, over all cells and sites. Rounded up to whole rollouts."""
     seed: int = integer(0, 0, 2**64 - 1)
     """Seed of the first weights, the exploration and the training drops."""
     policy: str = choice("graph", "mlp")
@@ -39,8 +39,11 @@ class Settings:
     reward_offset: float = real(0.0, -1e6, 1e6)
     """Taken off the reward before that. Near its mean, it keeps the values small, so that a network
     can tell actions apart."""
+    cooperation: float = real(0.5, 0, 1)
+    """With several sites: the part of a site's reward that is the mean over all sites. The rest is
+    its own."""
     n_envs: int = integer(64, 1, 10_000)
-    """Cells that step together."""
+    """Cells that step together. Each site counts as one, and networks are whole."""
     learning_rate: float = real(3e-3, 0, 1)
     """Adam's step size at the start. It falls linearly to a tenth."""
     gamma: float = real(0.5, 0, 1)
@@ -170,6 +173,8 @@ _BY_TASK: dict[str, dict[str, dict[str, Any]]] = {
             "reward_scale": 0.5,
             "objective": "env",
         },
+        "dense": _SLOWER_PPO
+        | {"steps": 600_000, "gamma": 0.5, "reward_offset": 1.0, "validation_drops": 32},
     },
     "dqn": {
         "crowded": _DQN | {"steps": 200_000, "validate_every": 51_200, "gamma": 0.3},
@@ -187,5 +192,6 @@ _BY_TASK: dict[str, dict[str, dict[str, Any]]] = {
             "validate_every": 204_800,
         },
         "xr": _DQN | {"steps": 600_000, "gamma": 0.7, "reward_scale": 0.5, "objective": "env"},
+        "dense": _DQN | {"steps": 500_000, "validation_drops": 32},
     },
 }

@@ -1,5 +1,6 @@
 """A training run: learning, with validation, logs and checkpoints along the way."""
 
+import math
 import shlex
 import time
 import warnings
@@ -23,6 +24,7 @@ from agents.policies import acting_weights
 from agents.runs import Run
 from agents.seen import has_changed, seen_drops
 from agents.settings import ALGORITHMS, Settings
+from agents.site_vec_env import SiteVecEnv
 from agents.storage import read_tensors, save_tensors
 from agents.validation import Validation
 from agents.vec_env import SB3VecEnv
@@ -217,7 +219,7 @@ class _Trainer(BaseCallback):
             config, channels, settings.validation_drops, settings.discrete, **own
         )
         self.env = SB3VecEnv(
-            settings.n_envs,
+            math.ceil(settings.n_envs / config.n_sites),
             discrete=settings.discrete,
             staggered=True,
             config=config,
@@ -238,9 +240,8 @@ class _Trainer(BaseCallback):
         # The step is part of the seed, or a resumed run would play its first drops again.
         step = self.progress["step"]
         seed = int(np.random.SeedSequence(settings.seed, spawn_key=[step]).generate_state(1)[0])
-        self.model = make_model(
-            settings, config, Objective(self.env, settings, config), seed, step, design
-        )
+        env = Objective(SiteVecEnv(self.env) if config.n_sites > 1 else self.env, settings, config)
+        self.model = make_model(settings, config, env, seed, step, design)
         if checkpoint:
             with runs.reading(folder / runs.CHECKPOINT):
                 restore_learner(self.model, checkpoint[0])

@@ -44,4 +44,6 @@ class Validation:
         observations, info = self._env.reset(seed=seeds.VALIDATION.start)
         for _ in range(self._env.config.n_blocks):
             observations, _, _, _, info = self._env.step(act(observations))
-        return float(info["gm_mbps"].mean()), float(drop_score(info["gm_mbps"], info).mean())
+        return float(info["gm_mbps"].mean()), float(
+            drop_score(info["gm_mbps"], self._env.drop_counts()).mean()
+        )

@@ -28,11 +28,15 @@ _CLASSES = {
     "proportional-fair": "beam_choosers.ProportionalFair",
     "m-lwdf": "beam_choosers.MLwdf",
     "max-weight": "beam_choosers.MaxWeight",
+    "coordinated-beams": "coordinated.CoordinatedBeams",
+    "coordinated": "coordinated.Coordinated",
+    "common-plan": "coordinated.CommonPlan",
     "offline": "offline.Offline",
     "offline-equal": "offline.OfflineEqual",
     "offline-water-filling": "offline.OfflineWaterFilling",
     "offline-unweighted": "offline.OfflineUnweighted",
     "optimal": "optimal.Optimal",
+    "isolated": "coordinated.Isolated",
     "exact-knowledge": "beam_choosers.ExactKnowledge",
     "offline-upper": "relaxations.OfflineUpper",
     "offline-no-conb": "relaxations.OfflineNoConB",
@@ -51,8 +55,9 @@ def class_of(name: str) -> "type[Baseline]":
 def make(name: str, config: Config | None = None, *, solver: str = "search") -> Any:
     """Return a scheduler, with `reset(seed)` and `schedule(block)`.
 
-    No BS achieves the last four names. The two relaxations have `throughput(block)` in place of
-    `schedule`. `exact-knowledge` and `bound` are for `mmwave_lab.evaluate`, which has the truth.
+    The two `coordinated` rules have `schedule_sites(blocks)` in its place. No BS achieves the last
+    five names. Of those, the two relaxations have `throughput(block)`, and the other three are for
+    `mmwave_lab.evaluate`, which has the truth.
 
     Args:
         name: One of `NAMES`.

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from baselines.scheduler import Baseline
+from baselines.scheduler import Baseline, refuse_sites
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Ints, kernel
 from mmwave_gym.config import Config
@@ -93,6 +93,10 @@ class ExactKnowledge(Heuristic):
 
     achievable = beams_only = False
     reads_truth = True
+
+    def check_cell(self, config: Config) -> None:
+        """Refuse several sites."""
+        refuse_sites(config, "exact-knowledge")
 
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return the allocation of a mega block that holds the truth."""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from baselines.greedy import Greedy
 from baselines.optimal import Optimal
-from baselines.scheduler import Baseline, refuse_traffic
+from baselines.scheduler import Baseline, refuse_sites, refuse_traffic
 from mmwave_gym.cell.cells import Cell
 from mmwave_gym.cell.fairness import geometric_mean
 from mmwave_gym.checks import InputError
@@ -36,6 +36,7 @@ class Bound(Baseline):
 
     def check_cell(self, config: Config) -> None:
         """Refuse a cell on which it would be no proof."""
+        refuse_sites(config, "bound")
         refuse_traffic(config, "bound", "it bounds GM, with data that never runs out")
         if config.precoder == "zf" and not config.has_exact_reports:
             raise InputError(

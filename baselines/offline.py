@@ -14,7 +14,7 @@ from baselines.link_sets import (
     members,
     precode_set,
 )
-from baselines.scheduler import Baseline, refuse_traffic
+from baselines.scheduler import Baseline, refuse_sites, refuse_traffic
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints, kernel, zeros
 from mmwave_gym.compiled.lanes import LANES, load, splat, store
@@ -78,7 +78,8 @@ class ExhaustiveSearch(Baseline):
     _on_curve = False
 
     def check_cell(self, config: Config) -> None:
-        """Refuse traffic."""
+        """Refuse traffic, and several sites."""
+        refuse_sites(config, "an offline optimum")
         refuse_traffic(config, "an offline optimum", "it values each RBL apart from the others")
 
     def check_size(self, beam_of: Ints, n_beams: int, n_rbls: int) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from baselines.link_sets import best_per_rbl
 from baselines.offline import ExhaustiveSearch, PaperOptimum, Table
+from baselines.scheduler import refuse_sites
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.config import Config
@@ -22,6 +23,7 @@ class Relaxation(ExhaustiveSearch):
 
     def check_cell(self, config: Config) -> None:
         """Refuse all but the paper's ideal cell."""
+        refuse_sites(config, "the paper's relaxations")
         for name in ("traffic", "report_delay", "report_noise", "margin_db", "margin_step_db"):
             if (value := getattr(config, name)) != (default := getattr(Config, name)):
                 raise InputError(

@@ -13,7 +13,8 @@ class Baseline:
     """A policy for the cell of `config`."""
 
     answers: ClassVar[Literal["allocation", "throughput", "gm"]] = "allocation"
-    """What it gives: `schedule(block)`, `throughput(block)`, or `gm_limit(cell)` for a drop."""
+    """What it gives: `schedule(block)` or `schedule_sites(blocks)`, `throughput(block)`, or
+    `gm_limit(cell)` for a drop."""
     achievable: ClassVar[bool] = True
     """Whether a real BS could have its score."""
     beams_only: ClassVar[bool] = False
@@ -28,6 +29,8 @@ class Baseline:
     """The priority that it follows, in place of the cell's."""
     reads_truth: ClassVar[bool] = False
     """Whether it plays the cell's true channels, known at once and with no margins."""
+    hears_nobody: ClassVar[bool] = False
+    """Whether it plays with no other site on the air."""
 
     use_lp = False
     _admitted: tuple[object, ...] = ()
@@ -70,4 +73,13 @@ def refuse_traffic(config: Config, who: str, why: str) -> None:
         raise InputError(
             f"traffic must be 'full-buffer' for {who}, not {config.traffic!r}: {why}. "
             "greedy works with traffic."
+        )
+
+
+def refuse_sites(config: Config, who: str) -> None:
+    """Refuse a network of several sites."""
+    if config.n_sites > 1:
+        raise InputError(
+            f"n_sites must be 1 for {who}, which knows of no other site, not {config.n_sites}. "
+            "coordinated and isolated are for several."
         )

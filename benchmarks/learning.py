@@ -36,8 +36,32 @@ _STOCK = "ppo --policy mlp --steps 1000000 --validate-every 102400"
 _ON_GREEDY = " ".join(
     f"--{name.replace('_', '-')} {value}" for name, value in GREEDY_LAYERS.items()
 )
+_SEARCHING = "--user-selection greedy --power mcs"
+_PREDICTING = (
+    "--prediction-order 12 --link-adaptation error-aware --priority forecast --margin-db 0 "
+    "--margin-step-db 0"
+)
+_PATIENT_DQN = (
+    "--steps 700000 --validate-every 102400 --batch-size 128 --reward-offset 1.1 --reward-scale 8 "
+    "--average-steps 150000 --final-epsilon 0.2"
+)
+_WEIGHING = "--controls beams weights --observation links --validate-every 204800"
+_OPEN = {
+    "xr": (
+        f"ppo {_SEARCHING} {_WEIGHING} --steps 2500000 --log-std-init -0.8 --batch-size 512 "
+        "--gamma 0.8 --reward-offset 3.5"
+    ),
+    "paper": f"dqn {_SEARCHING} --priority forecast {_PATIENT_DQN}",
+    "no-precoder": f"dqn {_SEARCHING} --priority forecast {_PATIENT_DQN}",
+    "walking": f"dqn {_PREDICTING} --steps 700000 --reward-offset 1 --reward-scale 4",
+    "sounding": (
+        f"ppo {_PREDICTING} {_WEIGHING} --steps 1200000 --start sticky --gamma 0.85 "
+        "--reward-offset 1 --rollout-steps 32 --batch-size 512"
+    ),
+}
 
 RUNS = {  # task/name/seed: the arguments of train.py, beside --task and --seed
+    **{f"{task}/pretrained-open/0": arguments for task, arguments in _OPEN.items()},
     "sounding/pretrained-dqn/0": "dqn",
     **{
         f"{task}/pretrained-ppo/0": f"ppo {_FIRST} --steps 600000"
@@ -47,10 +71,6 @@ RUNS = {  # task/name/seed: the arguments of train.py, beside --task and --seed
     **{f"{task}/pretrained-ppo/0": "ppo" for task in ("sounding", "xr", "walking", "crowded")},
     **{f"{task}/pretrained-dqn/0": "dqn" for task in ("xr", "walking")},
     "crowded/dqn/0": "dqn",
-    "paper/greedy-layers/0": (
-        f"dqn {_ON_GREEDY} --steps 700000 --validate-every 102400 --batch-size 128 "
-        "--reward-offset 1.1 --reward-scale 8 --average-steps 150000 --final-epsilon 0.2"
-    ),
     **{f"sounding/ppo/{seed}": "ppo" for seed in (1, 2)},
     **{f"{task}/ppo/0": "ppo" for task in ("paper", "no-precoder")},
     **{f"{task}/myopic/0": "ppo --gamma 0" for task in ("paper", "sounding", "xr")},

@@ -137,7 +137,7 @@ class Cells:
                 given["oldest_mbit"] = queues.oldest(cell)
         if (predictor := self.state.predictor) is not None and predictor.n_rbls:
             given["error"] = predictor.error[cell, :, :n_beams].copy()
-        if config.n_sites > 1:
+        if self.state.network is not None and not self.state.network.isolated:
             number, given["site"] = divmod(cell, config.n_sites)
             given |= {key: each[number].copy() for key, each in self.network_knowledge().items()}
         return trusted_block(

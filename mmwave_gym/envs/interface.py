@@ -98,7 +98,7 @@ class Observer:
 
 
 def own_rewards(code: Code, cells: AgentCells, acted: Array) -> Floats:
-    """Return a user's rewards [cells] of the step just played, and 0 in envs that have not acted."""
+    """Return a user's rewards [cells] of the last step, and 0 in envs that have not acted."""
     acted = acted.repeat(cells.config.n_sites)
     found = _numbers(str(code), code.function(View(cells)), acted, ())
     if not np.isfinite(rewards := np.where(acted, found, 0).astype(float)).all():

@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 from mmwave_gym.cell.cells import Cells
 from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.config import Config
-from mmwave_gym.envs.scene import Scene
+from mmwave_gym.envs.network_picture import draw_network
+from mmwave_gym.envs.scene import NetworkScene, Scene
 from mmwave_gym.radio.codebook import array_response
 
 Frame = NDArray[np.uint8]
@@ -45,12 +46,12 @@ class Viewer:
         if self._window is not None:  # Once the user closes it, the env runs on at full speed.
             self._window.canvas.mpl_connect("close_event", lambda _: setattr(self, "_window", None))
 
-    def render(self, cells: Cells, cell: int) -> Frame | None:
-        """Return a frame [HEIGHT, WIDTH, 3] of a cell, or show it."""
+    def render(self, cells: Cells, number: int) -> Frame | None:
+        """Return a frame [HEIGHT, WIDTH, 3] of an env, or show it."""
         if not self._human:
-            return draw(Scene.of(cells, cell))
+            return frame_of(cells, number)
         if (window := self._window) is not None:
-            window.axes[0].images[0].set_data(draw(Scene.of(cells, cell)))
+            window.axes[0].images[0].set_data(frame_of(cells, number))
             window.canvas.draw()
             window.canvas.flush_events()
             window.canvas.start_event_loop(max(self._due - time.monotonic(), 1e-3))
@@ -87,8 +88,14 @@ def _open_window() -> Figure | None:
     return window
 
 
-def draw(scene: Scene) -> Frame:
+def frame_of(cells: Cells, number: int) -> Frame:
+    """Return the picture of one env's cell, or of its network."""
+    return draw((NetworkScene if cells.site_axis else Scene).of(cells, number))
+
+
+def draw(shown: Scene | NetworkScene) -> Frame:
     """Return the picture of a scene. It does not depend on the user's Matplotlib settings."""
+    scene = shown if isinstance(shown, Scene) else shown.cells[0]
     with matplotlib.style.context(["default", _STYLE]):
         figure = Figure((WIDTH / _DPI, HEIGHT / _DPI), dpi=_DPI)
         title = "A new drop, before its first mega block"
@@ -100,9 +107,12 @@ def draw(scene: Scene) -> Frame:
                 score = f"Packets on time so far: {share}"
             title = f"Mega block {scene.n_sent:,} of {scene.config.n_blocks:,}      {score}"
         figure.text(0.02, 0.955, title, size=12, weight="bold")
-        _draw_cell(figure, scene)
-        _draw_grid(figure, scene)
-        _draw_bars(figure, scene)
+        if isinstance(shown, NetworkScene):
+            draw_network(figure, shown)
+        else:
+            _draw_cell(figure, scene)
+            _draw_grid(figure, scene)
+            _draw_bars(figure, scene)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()  # type: ignore[no-untyped-call]
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()  # type: ignore[no-untyped-call]

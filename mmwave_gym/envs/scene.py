@@ -10,6 +10,7 @@ from mmwave_gym.compiled.jit import Complexes, Floats, Ints, row
 from mmwave_gym.config import Config
 from mmwave_gym.radio.alignment import Drop
 from mmwave_gym.radio.mcs import McsTable
+from mmwave_gym.radio.sites import site_places
 
 
 class Scene(NamedTuple):
@@ -39,7 +40,7 @@ class Scene(NamedTuple):
         n_streams = int(history.chosen.sum())
         rate, ue = plan.rate[:, :n_streams].T, drop.ue_of[plan.links[:, :n_streams].T]
         failed, block = plan.failed[:, :n_streams].T, cells.mega_block(cell)
-        counts = {name: values[cell].sum() for name, values in cells.feedback.items()}
+        counts = {name: x[cell // config.n_sites].sum() for name, x in cells.counts().items()}
         # Row 0 stands for no stream, and wins for a UE that got nothing.
         carried = np.zeros((1 + n_streams, config.n_ues))
         np.add.at(carried, (1 + np.arange(n_streams)[:, None], ue), rate * ~failed)
@@ -60,3 +61,24 @@ class Scene(NamedTuple):
             urgent=block.waited >= config.packet_life,
             on_time=counts["on_time"] / counts["due"] if counts.get("due") else np.nan,
         )
+
+
+class NetworkScene(NamedTuple):
+    """What a frame of several sites shows."""
+
+    cells: list[Scene]
+    sites: Floats  # [sites, 2], in metres
+    places: Floats  # [sites, UEs, 2]
+    heard: Floats  # [sites, UEs, sites]: the mean long-term SNR of each other site's chosen beams
+
+    @classmethod
+    def of(cls, cells: Cells, number: int) -> "NetworkScene":
+        """Read it from one of the networks of `cells`."""
+        config, own = cells.config, cells.cells_of(np.array([number]))
+        known = {name: each[number] for name, each in cells.network_knowledge().items()}
+        on = known["network_chosen"]
+        shares = on / np.maximum(on.sum(axis=1, keepdims=True), 1)
+        heard = (known["network_gain"][:, :: config.beam_pairs] * shares).sum(axis=-1)
+        heard *= 1 - np.eye(config.n_sites)[:, None]
+        scenes = [Scene.of(cells, int(cell)) for cell in own]
+        return cls(scenes, site_places(config), cells.source.crossings.places[own], heard)

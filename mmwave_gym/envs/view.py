@@ -217,7 +217,7 @@ class View:
 
     @_part
     def network_gain(self) -> Any:
-        """[sites, links, sites, slots]: the long-term SNR at each site's links from each's beams."""
+        """[sites, links, sites, slots]: the long-term SNR at every link from every beam."""
         return self._of_network("network_gain")
 
     @_part

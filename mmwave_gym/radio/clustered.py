@@ -70,7 +70,7 @@ class ClusteredSource(PathStore):
         self._draw_drops: Callable[..., int] | None = None
 
     def draw(self, cells: Ints, seeds: NDArray[np.uint64]) -> None:
-        """Give each of `cells` the drop of its seed. They must be all the sites of their networks."""
+        """Give each of `cells` the drop of its seed. They must make up whole networks."""
         config, scratch = self.config, Scratch.allocate(self.config)
         self._attempts[cells] = 0
         if self._judge is not None:  # Each UE is then the one that the judge kept.

@@ -181,7 +181,7 @@ class MegaBlock:
 
     @cached_property
     def network_gain(self) -> Floats:
-        """[sites, links, sites, slots]: the long-term |h|² at each site's links from each's beams.
+        """[sites, links, sites, slots]: the long-term |h|² at every link from every beam.
 
         A site's preferred beams fill its first slots, and the others hold zeros.
         """
@@ -194,7 +194,7 @@ class MegaBlock:
 
     @cached_property
     def network_chosen(self) -> NDArray[np.bool_]:
-        """[sites, slots]: the beams of the last mega block. A lone cell's block has no sites here."""
+        """[sites, slots]: the beams of the last mega block. It is empty for a lone cell."""
         return self._part("network_chosen", np.zeros((0, len(self.beam_gram)), bool))
 
     def _part(self, name: str, default: NDArray[Any]) -> NDArray[Any]:

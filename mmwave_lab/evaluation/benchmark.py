@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import agents
+from agents.runs import OPEN
 from mmwave_gym import checks
 from mmwave_gym.checks import MissingExtraError
 from mmwave_gym.tasks import TASKS
@@ -15,6 +16,7 @@ from mmwave_lab.evaluation.cluster import joined
 from mmwave_lab.evaluation.compiling import compile_envs
 from mmwave_lab.evaluation.evaluator import Match, warn_of_twins
 from mmwave_lab.evaluation.players import MAX_DROPS, EnvHeuristic, World
+from mmwave_lab.evaluation.policies import ON_OPEN_LAYERS
 from mmwave_lab.evaluation.rows import (
     Report,
     reason_of,
@@ -45,13 +47,27 @@ BASELINES = {
         "frame-aware",
         "frame-search",
     ),
+    "dense": (*_SIMPLE, "coordinated-beams", "greedy", "common-plan", "coordinated", "isolated"),
 }
 """Each task's rows, beside the shipped agents. The optima and the bound would take too long."""
+
+_BEST_FOR_BEAMS = {
+    "paper": ("best-beams",),
+    "no-precoder": ("best-beams",),
+    "walking": ("sticky",),
+    "sounding": ("sticky",),
+    "dense": ("coordinated-beams",),
+}
+
+
+def unlearnt(task: str) -> list[str]:
+    """Return the rules that stand for the method of `pretrained-open` with no learning."""
+    return [rule + ON_OPEN_LAYERS for rule in ("heuristic", *_BEST_FOR_BEAMS.get(task, ()))]
 
 
 def rows_of(task: str) -> list[str]:
     """Return our own policies on a task."""
-    return [*BASELINES[task], *agents.SHIPPED]
+    return [*BASELINES[task], *agents.PRETRAINED * (task != "dense"), *unlearnt(task), OPEN]
 
 
 def run_benchmark(

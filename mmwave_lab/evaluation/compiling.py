@@ -26,11 +26,11 @@ class _Refusal(event.Listener):  # type: ignore[misc]
 
 def compile_envs(cells: Sequence[Config], jobs: int | None) -> None:
     """Fill the cache for the envs of these cells, if that needs more than one process's work."""
-    kinds = {cell.is_ideal: cell for cell in cells}
+    kinds = {(cell.is_ideal, cell.n_sites > 1): cell for cell in cells}
     jobs = min(len(kinds), jobs or joblib.cpu_count())
     if jobs > 1 and not all(map(_is_cached, kinds.values())):
         print(
-            f"Compiling {len(kinds)} kinds of env on as many cores, which takes under a minute. "
+            f"Compiling {len(kinds)} kinds of env on {jobs} cores, which takes about a minute. "
             "Later runs load them from a cache.",
             file=sys.stderr,
         )

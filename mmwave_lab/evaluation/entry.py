@@ -22,6 +22,7 @@ class Entry:
         wrap: Takes the single env and returns it wrapped, as for the policy's training. The result
             may be a `VecEnv` of Stable-Baselines3. The score is read beneath the wrappers.
         discrete: Whether that env is the discrete one. By default, the one that takes the actions.
+        central: With several sites, it acts for them all. Otherwise each site has a copy of it.
         **method: The policy's `controls` and `observation`, as the env takes them, and its own
             values of the method fields, such as `power="mcs"`.
     """
@@ -32,9 +33,10 @@ class Entry:
         *,
         wrap: Callable[[Any], Any] | None = None,
         discrete: bool | None = None,
+        central: bool = False,
         **method: Any,
     ) -> None:
-        check_names(method.keys() - DEFAULTS.keys(), "wrap", "discrete", *DEFAULTS)
+        check_names(method.keys() - DEFAULTS.keys(), "wrap", "discrete", "central", *DEFAULTS)
         if others := [name for name in method if name not in (*METHOD_FIELDS, *DEFAULTS)]:
             raise InputError(
                 f"{others[0]} belongs to the task, which all policies share: give it to evaluate. "
@@ -46,6 +48,7 @@ class Entry:
             )
         self.policy, self.wrap = policy, wrap
         self.discrete = None if discrete is None else checks.flag("discrete", discrete)
+        self.central = checks.flag("central", central)
         self.method = {name: _checked(name, value) for name, value in method.items()}
         if isinstance(inner := policy, Entry):  # What the outer one says goes on top.
             if wrap is not None and inner.wrap is not None:
@@ -53,6 +56,7 @@ class Entry:
             self.policy, self.method = inner.policy, inner.method | self.method
             self.wrap = inner.wrap if wrap is None else wrap
             self.discrete = inner.discrete if discrete is None else discrete
+            self.central |= inner.central
 
     @property
     def needs_env(self) -> bool:
@@ -61,10 +65,13 @@ class Entry:
 
     def holding(self, policy: Any) -> "Entry":
         """Return an entry that says the same of another policy."""
-        return Entry(policy, wrap=self.wrap, discrete=self.discrete, **self.method)
+        return Entry(
+            policy, wrap=self.wrap, discrete=self.discrete, central=self.central, **self.method
+        )
 
     def __repr__(self) -> str:
-        said = {"wrap": self.wrap, "discrete": self.discrete} | self.method
+        said = {"wrap": self.wrap, "discrete": self.discrete, "central": self.central or None}
+        said |= self.method
         words = [f", {name}={value!r}" for name, value in said.items() if value is not None]
         return f"Entry({self.policy!r}{''.join(words)})"
 

@@ -1,7 +1,6 @@
 """One drop of a user's policy: as a scheduler in a cell, or in an env behind its wrappers."""
 
-import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -17,7 +16,15 @@ from mmwave_gym.scheduling.block import Allocation
 from mmwave_gym.tasks import env_id
 from mmwave_lab.evaluation import signatures, spaces
 from mmwave_lab.evaluation.entry import Entry, named_method
-from mmwave_lab.evaluation.players import Played, World, outcome, play_cell
+from mmwave_lab.evaluation.faces import face_of, in_form
+from mmwave_lab.evaluation.players import (
+    Played,
+    World,
+    outcome,
+    play_cell,
+    seeds_of_sites,
+    site_by_site,
+)
 from mmwave_lab.evaluation.policies import is_agent, loaded
 from mmwave_lab.evaluation.stock_models import StockModel
 
@@ -59,7 +66,8 @@ class Episode:
             yield Style()
             return
         space = getattr(policy, "action_space", None) if signatures.has(policy, "predict") else None
-        likely = isinstance(space, gymnasium.spaces.Discrete)
+        likely = isinstance(space, gymnasium.spaces.Discrete | gymnasium.spaces.MultiDiscrete)
+        likely &= self.world.config.n_sites > 1 or isinstance(space, gymnasium.spaces.Discrete)
         if entry.discrete is not None or (is_agent(policy) and entry.wrap is None):
             envs = [policy.discrete if entry.discrete is None else entry.discrete]
         elif entry.method.get("controls", BEAMS) != BEAMS:
@@ -70,12 +78,12 @@ class Episode:
             envs = [likely] if likely or getattr(space, "shape", None) else [True, False]
         yield from (Style(form, each) for form in signatures.input_forms(policy) for each in envs)
 
-    def play(self, entry: Entry, style: Style) -> Played:
-        """Play it. The policy is changed as any loop would change it."""
+    def play(self, entry: Entry, style: Style, copy: Callable[[], Entry]) -> Played:
+        """Play it. The policy is changed as any loop would change it. Other sites get a `copy`."""
         given, (entry, world) = entry.policy, self.ready(entry)
         length = min(self.n_blocks or world.config.n_blocks, world.config.n_blocks)
         if (scheduler := signatures.as_scheduler(entry.policy)) is None:
-            played = self._play_env(entry, world, style, length)
+            played = self._play_env(entry, world, style, length, copy)
         elif entry.needs_env:
             raise InputError(
                 "wrap, controls, an observation and a reward function need a policy that acts in "
@@ -83,31 +91,61 @@ class Episode:
             )
         else:
             spaces.check_layers(scheduler if entry.policy is given else None, entry.method)
-            (cell := Cell(world.config, world.channels)).start(self.seed)
-            signatures.reset(scheduler, self.seed, None, self.doubts)
-            played = play_cell(world, scheduler.schedule, cell.play, cell, length)
+            played = self._play_cell(entry, world, length, copy)
         return played._replace(method=named_method(entry.method))
 
-    def _play_env(self, entry: Entry, world: World, style: Style, length: int) -> Played:
+    def _team(self, entry: Entry, copy: Callable[[], Entry], size: int) -> list[tuple[Any, int]]:
+        """Return a policy and a seed for each that decides."""
+        policies = [entry.policy, *(self.ready(copy())[0].policy for _ in range(size - 1))]
+        return list(zip(policies, seeds_of_sites(self.seed, size), strict=True))
+
+    def _play_cell(
+        self, entry: Entry, world: World, length: int, copy: Callable[[], Entry]
+    ) -> Played:
+        policy, n_sites = entry.policy, world.config.n_sites
+        is_central = signatures.has(policy, "schedule_sites")
+        is_central &= n_sites > 1 or not signatures.has(policy, "schedule")
+        if entry.central and n_sites > 1 and not is_central:
+            raise InputError(
+                "With central=True, a scheduler needs schedule_sites(blocks), which returns an "
+                "Allocation for each site."
+            )
+        (cell := Cell(world.config, world.channels)).start(self.seed)
+        schedulers = []
+        for each, seed in self._team(entry, copy, 1 if is_central else n_sites):
+            schedulers.append(signatures.as_scheduler(each))
+            signatures.reset(schedulers[-1], seed, None, self.doubts)
+        decide = policy.schedule_sites if is_central else site_by_site(schedulers)
+        return play_cell(world, decide, cell.play_sites, cell, length)
+
+    def _play_env(
+        self, entry: Entry, world: World, style: Style, length: int, copy: Callable[[], Entry]
+    ) -> Played:
         policy = entry.policy
         beneath = (_ScoredDiscreteEnv if style.discrete else _ScoredEnv)(world, self.seed, length)
-        env = _Wrapped(beneath, beneath if entry.wrap is None else entry.wrap(beneath))
+        env = face_of(entry, beneath)
         if isinstance(policy, StockModel):
             self.doubts += policy.doubts_on(world.config, entry.method)
         if is_agent(policy) and entry.wrap is None:
             spaces.check_agent(policy, world.config)
         elif signatures.has(policy, "predict"):
             spaces.check_spaces(policy, env, world.config)
-        observation = env.reset(self.seed)
+        observations = env.reset(self.seed)
         if not beneath.started:
             raise InputError("wrap must wrap the env that it is given, and not make another.")
-        signatures.reset(policy, self.seed, observation, self.doubts)
-        masks = env.masks and (lambda: _in_form(env.masks(), style.form.replace("tensor", "array")))
-        ask, start = signatures.asker(policy, masks), perf_counter()
+        askers, form = [], style.form.replace("tensor", "array")
+        for place, (each, seed) in enumerate(self._team(entry, copy, len(observations))):
+            signatures.reset(each, seed, observations[place], self.doubts)
+            masks = env.masks and (lambda place=place: in_form(env.masks(place), form))
+            askers.append(signatures.asker(each, masks))
+        start = perf_counter()
         for _ in range(MAX_CALLS * length):
-            action = _plain_action(ask(_in_form(observation, style.form)), env.action_space)
-            self.actions += [action] * (self.n_blocks is not None)
-            observation, ended = env.step(action)
+            actions = [
+                _plain_action(ask(in_form(seen, style.form)), env.action_space)
+                for ask, seen in zip(askers, observations, strict=True)
+            ]
+            self.actions += actions * (self.n_blocks is not None)
+            observations, ended = env.step(actions)
             if beneath.played or ended:
                 break
         if beneath.played is None:
@@ -143,11 +181,12 @@ class _ScoredEnv(MmWaveEnv):
         self._n_played += 1
         if self.played is None:
             self._world.show(self._cells)
-        if isinstance(action, Allocation):
-            self._beams_only = False
-            self._own_precoder |= action.precoding is not None
+        for each in action if isinstance(action, list | tuple) else [action]:
+            if isinstance(each, Allocation):
+                self._beams_only = False
+                self._own_precoder |= each.precoding is not None
         if self._n_played == self._length:
-            delivered = self._cells.history.delivered[0]
+            delivered = self._cells.history.delivered
             played = outcome(delivered, 0.0, self._length, self.drop_counts())
             self.played = played._replace(
                 beams_only=self._beams_only, own_precoder=self._own_precoder
@@ -163,46 +202,6 @@ class _ScoredEnv(MmWaveEnv):
 
 class _ScoredDiscreteEnv(_ScoredEnv, MmWaveDiscreteEnv):
     pass
-
-
-class _Wrapped:
-    """The outermost wrapper, of Gymnasium or of Stable-Baselines3, as one kind of thing."""
-
-    def __init__(self, beneath: MmWaveEnv, env: Any) -> None:
-        self._env, self._is_vector = env, signatures.has(env, "env_method")
-        if not (env.num_envs == 1 if self._is_vector else isinstance(env, gymnasium.Env)):
-            raise InputTypeError(
-                "wrap must return a Gymnasium env, or a DummyVecEnv of one with any wrappers, not "
-                f"{type(env).__name__}."
-            )
-        self.observation_space, self.action_space = env.observation_space, env.action_space
-        self.beneath = beneath.action_space
-        single = env.unwrapped.envs[0] if self._is_vector else env
-        has_masks = single.has_wrapper_attr("action_masks")
-        self.masks: Any = single.get_wrapper_attr("action_masks") if has_masks else None
-
-    def reset(self, seed: int) -> Any:
-        if self._is_vector:
-            self._env.seed(seed)
-            return _in_form(self._env.reset(), "first")
-        return self._env.reset(seed=seed)[0]
-
-    def step(self, action: Any) -> tuple[Any, bool]:
-        if self._is_vector:
-            observations, _, ended, _ = self._env.step(np.asarray(action)[None])
-            return _in_form(observations, "first"), ended[0]
-        observation, _, terminated, truncated, _ = self._env.step(action)
-        return observation, terminated or truncated
-
-
-def _in_form(observation: Any, form: str) -> Any:
-    if form == "array":
-        return observation
-    if isinstance(observation, dict):
-        return {key: _in_form(each, form) for key, each in observation.items()}
-    if form == "tensor":
-        return sys.modules["torch"].as_tensor(observation)
-    return observation[0] if form == "first" else np.asarray(observation)[None]
 
 
 def _plain_action(action: Any, space: Any) -> Any:

@@ -127,7 +127,7 @@ class OwnPlayer(Player):
             if self._template is None:
                 self._entry = loaded(members(self._given.holding(found))[self._place], world)
                 # No library has our kind of scheduler, so the package of one is the user's own.
-                homes = [getattr(found, "__module__", "")] * signatures.has(found, "schedule")
+                homes = [getattr(found, "__module__", "")] * signatures.is_scheduler(found)
                 homes += [source.home] if isinstance(source, Source) else []
                 self._packages = {str(home).partition(".")[0] for home in homes}
                 self._template = Template(self._entry, self._packages, self._copies_classes)
@@ -135,10 +135,10 @@ class OwnPlayer(Player):
 
     def _play(self, episode: Episode, entry: Any = None, style: Style | None = None) -> Played:
         """Play a new copy, or `entry`. The user's modules that it imports are forgotten again."""
-        before = set(sys.modules)
+        before, copy = set(sys.modules), self._template.copy
         try:
             with seeded(episode.seed):
-                return episode.play(entry or self._template.copy(), style or self._style)
+                return episode.play(entry or copy(), style or self._style, copy)
         finally:
             for name in [*filter(is_users, set(sys.modules) - before)]:
                 del sys.modules[name]

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from time import perf_counter
 from types import SimpleNamespace
 from typing import Any, NamedTuple, Protocol
@@ -22,6 +22,7 @@ from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, ActionLayout
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 from mmwave_gym.radio.channel_set import ChannelSet
+from mmwave_gym.radio.sites import site_seeds
 from mmwave_gym.scheduling.block import MegaBlock
 from mmwave_gym.seeds import SPLITS
 from mmwave_lab.evaluation.entry import env_part, named_method
@@ -137,36 +138,46 @@ def outcome(
     delivered: Floats, seconds: float, n_blocks: int, counts: Mapping[str, Ints], cell: int = 0
 ) -> Played:
     """Sum up a drop from the UEs' summed throughputs, and its place in counts [cells, UEs]."""
-    own = {name: each[cell] for name, each in counts.items()}
+    own, delivered = {name: each[cell] for name, each in counts.items()}, delivered.ravel()
     gm = geometric_mean(delivered, n_blocks)
     return Played(gm, delivered / n_blocks, 1000 * seconds / n_blocks, own)
 
 
+def seeds_of_sites(seed: int, n_sites: int) -> list[int]:
+    """Return a seed for each site's copy of a policy. The first is the drop's."""
+    return [seed, *(site_seeds(np.array([seed], np.uint64), n_sites)[1:] % 2**31).tolist()]
+
+
+def site_by_site(schedulers: Sequence[Any]) -> Callable[[list[MegaBlock]], list[Any]]:
+    """Return the function by which each site's scheduler answers its own block."""
+    return lambda blocks: [x.schedule(block) for x, block in zip(schedulers, blocks, strict=True)]
+
+
 def play_cell(
     world: World,
-    decide: Callable[[MegaBlock], Any],
+    decide: Callable[[list[MegaBlock]], Any],
     take: Callable[[Any], None],
     cell: Cell,
     n_blocks: int,
 ) -> Played:
-    """Play the drop that a cell has begun, and time the decisions."""
+    """Play the drop that a cell has begun, and time the decisions for all its sites."""
     seconds, own_precoder = 0.0, False
     world.show(cell)
     for _ in range(n_blocks):
-        block = cell.block()
+        blocks = cell.blocks()
         start = perf_counter()
-        answer = decide(block)
+        answers = decide(blocks)
         seconds += perf_counter() - start
-        take(answer)
+        take(answers)
         world.show(cell)
-        own_precoder |= getattr(answer, "precoding", None) is not None
-    played = outcome(cell.history.delivered[0], seconds, n_blocks, cell.counts())
+        own_precoder |= any(getattr(each, "precoding", None) is not None for each in answers)
+    played = outcome(cell.history.delivered, seconds, n_blocks, cell.counts())
     return played._replace(own_precoder=own_precoder)
 
 
-def _drops(world: World, seeds: Sequence[int]) -> Iterator[Cell]:
+def _drops(world: World, seeds: Sequence[int], isolated: bool = False) -> Iterator[Cell]:
     """Yield one cell at the start of each drop in turn."""
-    cell = Cell(world.config, world.channels)
+    cell = Cell(world.config, world.channels, isolated)
     for seed in seeds:
         cell.start(seed)
         yield cell
@@ -198,43 +209,51 @@ class BaselinePlayer(Player):
             for name in self.method.keys() & {"user_selection", "power"}:
                 raise InputError(f"{self.name} has inner layers of its own, so it takes no {name}.")
         for cell in _drops(world, seeds if baseline.has_size_limit else seeds[:1]):
-            drop = row(cell.source.drops, 0)
-            baseline.check_size(drop.beam_of, int(drop.n_beams[0]), world.config.n_rbls)
-        _warm_up(self, world.config.has_traffic, world.config.is_ideal)
+            for drop in (row(cell.source.drops, site) for site in range(cell.n_cells)):
+                baseline.check_size(drop.beam_of, int(drop.n_beams[0]), world.config.n_rbls)
+        self._warm_up(world.config)
 
     def play(self, world: World, seeds: Sequence[int]) -> list[Played]:
         """Play drops."""
         world = world.under(self.method)
-        _warm_up(self, world.config.has_traffic, world.config.is_ideal)
+        self._warm_up(world.config)
         return self._play(world, seeds)
 
+    def _warm_up(self, config: Config) -> None:
+        _warm_up(self, config.has_traffic, config.is_ideal, min(config.n_sites, 2))
+
     def _play(self, world: World, seeds: Sequence[int]) -> list[Played]:
-        baseline, outcomes = baselines.make(self.name, world.config, solver=self.solver), []
+        make, n_sites = partial(baselines.make, self.name, solver=self.solver), world.config.n_sites
+        copies, outcomes = [make(world.config) for _ in range(n_sites)], []
+        baseline = copies[0]
         if baseline.reads_truth:
             world = world._replace(config=world.config.with_exact_knowledge())
-        for cell in _drops(world, seeds):
+        for cell in _drops(world, seeds, baseline.hears_nobody):
             if baseline.answers == "gm":
                 start, unknown = perf_counter(), np.full(world.config.n_ues, np.nan)
                 gm = baseline.gm_limit(cell)
                 milliseconds = 1000 * (perf_counter() - start) / world.config.n_blocks
                 outcomes.append(Played(gm, unknown, milliseconds, {}))
             else:
-                baseline.reset(int(cell.seeds[0]))
-                # Only our own relaxations report their rates.
-                allocates = baseline.answers == "allocation"
-                decide = baseline.schedule if allocates else baseline.throughput
-                take = cell.play if allocates else cell.credit
+                for each, seed in zip(
+                    copies, seeds_of_sites(int(cell.seeds[0]), n_sites), strict=True
+                ):
+                    each.reset(seed)
+                decide: Any = getattr(baseline, "schedule_sites", site_by_site(copies))
+                take: Any = cell.play_sites
+                if baseline.answers == "throughput":  # Only our own relaxations report their rates.
+                    decide, take = lambda blocks: baseline.throughput(blocks[0]), cell.credit
                 outcomes.append(play_cell(world, decide, take, cell, world.config.n_blocks))
         traits = {"method": self.method | baseline.method, "beams_only": baseline.beams_only}
         return [each._replace(**traits) for each in outcomes]
 
 
 @cache
-def _warm_up(player: BaselinePlayer, has_traffic: bool, is_ideal: bool) -> None:
+def _warm_up(player: BaselinePlayer, has_traffic: bool, is_ideal: bool, n_sites: int) -> None:
     """Load a baseline's kernels once in each process, so that no timed call has to."""
     small = Config(
         n_ues=3, n_rf_chains=2, n_blocks=3, priority="whole-drop", margin_db=float(not is_ideal)
-    )
+    ).replace(n_sites=n_sites)
     player._play(World(small.replace(traffic="xr") if has_traffic else small), [0])
 
 
@@ -285,7 +304,8 @@ class EnvHeuristic(AgentPlayer):
         super().__init__(None, {"controls": ("weights",)})
 
     def _play(self, world: World, seeds: Sequence[int], n_blocks: int) -> list[Played]:
-        zeros = np.zeros((len(seeds), world.config.n_ues))
+        n_sites = world.config.n_sites
+        zeros = np.zeros((len(seeds), *[n_sites] * (n_sites > 1), world.config.n_ues))
         idle = SimpleNamespace(discrete=False, act=lambda _: zeros)
         played = AgentPlayer(idle, self.method)._play(world, seeds, n_blocks)
         return [each._replace(method={}, beams_only=True) for each in played]

@@ -22,7 +22,7 @@ from mmwave_gym.tasks import TASKS
 from mmwave_gym.user_code import Source, is_code, look_in
 from mmwave_lab.evaluation.entry import DEFAULTS, Entry, env_part, named_method
 from mmwave_lab.evaluation.players import World
-from mmwave_lab.evaluation.signatures import has, unbound
+from mmwave_lab.evaluation.signatures import has, is_scheduler, unbound
 from mmwave_lab.evaluation.stock_models import StockModel, is_live_model, load_model
 
 ON_OPEN_LAYERS = "+open"
@@ -173,7 +173,7 @@ def trained_cell(
 
 def _is_one(value: Any) -> bool:
     """Whether `value` is one policy, even if it is also a collection, as `nn.Sequential` is."""
-    return callable(value) or has(value, "schedule") or has(value, "predict")
+    return callable(value) or is_scheduler(value) or has(value, "predict")
 
 
 def _is_text(policy: Any) -> bool:

@@ -111,44 +111,44 @@ class _Recorder:
     def __init__(self, frames: list[Any] | None) -> None:
         self.rows: list[dict[str, Any]] = []
         self.frames = frames
-        self._before: dict[str, Any] = {}
+        self._before: dict[int, dict[str, Any]] = {}
 
     def __call__(self, cells: Cells) -> None:
-        scene, config = Scene.of(cells, 0), cells.config
-        if scene.n_sent:
-            self._note(scene, {name: each[0] for name, each in cells.feedback.items()}, cells)
-            self._draw(scene)
-        block, first_links = cells.mega_block(0), slice(None, None, config.beam_pairs)
-        self._before = {
-            "margin_db": block.margin_db,
-            "backlog_mbit": block.backlog_mbit if config.has_traffic else block.margin_db * np.nan,
-            "waited": block.waited,
-            "report_age": block.report_age[block.beam_of[first_links]],
-            "weight": block.weight,
-            "average_rate_mbps": block.average_rate,
-        }
+        config, has_sent = cells.config, cells.history.index[0] > 0
+        for site, block in enumerate(cells.mega_blocks(0)):
+            if has_sent:
+                self._note(cells, site)
+            backlog = block.backlog_mbit if config.has_traffic else block.margin_db * np.nan
+            self._before[site] = {
+                "margin_db": block.margin_db,
+                "backlog_mbit": backlog,
+                "waited": block.waited,
+                "report_age": block.report_age[block.beam_of[:: config.beam_pairs]],
+                "weight": block.weight,
+                "average_rate_mbps": block.average_rate,
+            }
+        if has_sent and self.frames is not None:
+            from PIL import Image
 
-    def _note(self, scene: Scene, feedback: dict[str, Any], cells: Cells) -> None:
+            from mmwave_gym.envs.rendering import frame_of as picture_of
+
+            image = Image.fromarray(picture_of(cells, 0))
+            self.frames.append(image.quantize(128, dither=Image.Dither.NONE))
+
+    def _note(self, cells: Cells, site: int) -> None:
+        scene, feedback = Scene.of(cells, site), {k: x[site] for k, x in cells.feedback.items()}
         n_ues, is_sent = scene.config.n_ues, scene.mcs > 0
         own = scene.drop.pairs[:: scene.config.beam_pairs, 0]
         beam = np.where(scene.stream_of < 0, own, np.append(scene.beams, 0)[scene.stream_of])
         columns = {
-            "throughput_mbps": cells.history.throughput[0],
+            "throughput_mbps": cells.history.throughput[site],
             "beam": beam,
             "beam_on": np.isin(beam, scene.beams),
             "streams": np.bincount(scene.ue[is_sent], minlength=n_ues),
             "failures": np.bincount(scene.ue[scene.failed], minlength=n_ues),
-            **self._before,
+            **self._before[site],
             **{x: feedback.get(x, np.zeros(n_ues, int)) for x in ("completed", "due", "on_time")},
         }
         for ue in range(n_ues):
             values = {name: each[ue].item() for name, each in columns.items()}
-            self.rows.append({"block": scene.n_sent - 1, "ue": ue, **values})
-
-    def _draw(self, scene: Scene) -> None:
-        if self.frames is not None:
-            from PIL import Image
-
-            from mmwave_gym.envs.rendering import draw
-
-            self.frames.append(Image.fromarray(draw(scene)).quantize(128, dither=Image.Dither.NONE))
+            self.rows.append({"block": scene.n_sent - 1, "site": site, "ue": ue, **values})

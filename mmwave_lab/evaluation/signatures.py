@@ -27,7 +27,11 @@ def has(policy: Any, method: str) -> bool:
 
 def unbound(policy: Any) -> Any:
     """Return the owner of `model.predict` or `scheduler.schedule`, and anything else as it is."""
-    is_main = inspect.ismethod(policy) and policy.__name__ in ("predict", "schedule")
+    is_main = inspect.ismethod(policy) and policy.__name__ in (
+        "predict",
+        "schedule",
+        "schedule_sites",
+    )
     return policy.__self__ if is_main else policy
 
 
@@ -64,7 +68,12 @@ def as_scheduler(policy: Any) -> Any:
     found = _parameters(policy) if _is_function(policy) else []
     if found and _is_for(found[0], "(mega_)?block", MegaBlock):
         return types.SimpleNamespace(schedule=policy)
-    return policy if has(policy, "schedule") else None
+    return policy if is_scheduler(policy) else None
+
+
+def is_scheduler(policy: Any) -> bool:
+    """Whether `policy` has the method of a site's scheduler, or of a central one."""
+    return has(policy, "schedule") or has(policy, "schedule_sites")
 
 
 def reset(policy: Any, seed: int, observation: Any, doubts: list[str]) -> None:

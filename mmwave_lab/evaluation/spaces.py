@@ -53,7 +53,7 @@ def check_agent(agent: Any, config: Config) -> None:
         return f"{cell.n_slots} beam slots, n_rf_chains={cell.n_rf_chains} and {layout} observation"
 
     own = agent.config
-    for name in ("n_ues", "beam_pairs", "n_rbls") * bool(agent.env_options):
+    for name in ("n_sites", *("n_ues", "beam_pairs", "n_rbls") * bool(agent.env_options)):
         if getattr(own, name) != getattr(config, name):
             raise InputError(
                 f"The agent was loaded for {name}={getattr(own, name)}, and this cell has "
