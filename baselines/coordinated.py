@@ -16,8 +16,8 @@ from mmwave_gym.scheduling.transmission import transmit
 from mmwave_gym.scheduling.workspace import workspace
 
 # Chosen on validation drops of dense.
-_ROUNDS = 2  # in which each site may swap one beam
-_WARINESS = 1.0  # the factor on the expected interference, by which the belief is weakened
+_ROUNDS = 3  # in which each site may swap one beam
+_WARINESS = 1.5  # the factor on the expected interference, by which the belief is weakened
 _HEAD_START = 10.0  # mega blocks of a fair share that `common-plan` credits each UE with at first
 
 
@@ -82,7 +82,7 @@ class _Wary(_OfSites):
     """The inner layers and weights that suit a belief which allows for the other sites."""
 
     beams_only = False
-    own_layers: ClassVar = {"user_selection": "greedy", "power": "mcs"}
+    own_layers: ClassVar = {"user_selection": "coefficient", "power": "mcs"}
 
     @property
     def method(self) -> dict[str, Any]:

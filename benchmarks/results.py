@@ -1,89 +1,150 @@
-"""Run `mmwave-gym benchmark`, and put its output into docs/results.md and the README."""
+"""Play our own rows of the benchmark, store their scores, and put them into the docs."""
 
-import json
 import re
-import shutil
-import sys
+from dataclasses import dataclass
+from fnmatch import fnmatch
 from pathlib import Path
 
 import numpy as np
+import tyro
 from matplotlib.figure import Figure
 
-from agents import PRETRAINED
+from agents import SHIPPED
+from agents.runs import OPEN
+from mmwave_gym import TASKS
 from mmwave_gym.files import write_text
-from mmwave_lab.cli import main
+from mmwave_lab import Result
+from mmwave_lab.evaluation import stored
+from mmwave_lab.evaluation.benchmark import rows_of, unlearnt
+from mmwave_lab.evaluation.evaluator import Match
+from mmwave_lab.evaluation.players import DEFAULT_DROPS, World
 from mmwave_lab.results.plots import save_figure
-from mmwave_lab.results.tables import markdown_table
+from mmwave_lab.results.statistics import estimate
+from mmwave_lab.results.tables import markdown_table, shown_name
 
-ROOT = Path(__file__).parents[1]
-OUT = ROOT / "results/ours"
+ROOT, SEEDS = Path(__file__).parents[1], range(DEFAULT_DROPS)
 
 
-def headline(tasks):
-    """Return a row for each task: the agents, beside the best rule and the best scheduler."""
-    headers = ["Task", "Heuristic's score", "Best beam rule", "PPO", "DQN", "Best scheduler"]
+@dataclass(frozen=True)
+class Options:
+    """Play our own rows of the benchmark, store their scores, and put them into the docs."""
+
+    play: tuple[str, ...] = ("*",)
+    """Play only the rows that match these patterns, such as 'xr/*'. The others stay as stored."""
+    jobs: int | None = None
+    """Worker processes. By default, one for each core."""
+
+
+def stored_result(task):
+    """Return all of a task's stored rows."""
+    rows = {name: stored.load_row(task, name, len(SEEDS), timed=True) for name in rows_of(task)}
+    return Result.beside(rows["heuristic"], TASKS[task], SEEDS, rows)
+
+
+def best(result, names):
+    """Return the name with the highest score."""
+    return max(names, key=lambda name: result.policies[name].score)
+
+
+def rules(result, tracks=("beams", "open")):
+    """Return the achievable rows that do not learn."""
+    found = result.policies.items()
+    return [n for n, x in found if x.achievable and x.track in tracks and n not in SHIPPED]
+
+
+def over(result, above, below):
+    """Return a paired ratio with its interval."""
+    found = estimate(*(result.policies[name].score_per_drop for name in (above, below)))
+    return f"{found:.4f}" if abs(found.value - 1) < 0.005 else f"{found:.3f}"
+
+
+def headline(results):
+    """The README's table: in each track, the best rule and the best agent."""
+    headers = ["Task", "Heuristic's score", "Beams: best rule", "Beams: best agent"]
     rows = []
-    for task, found in tasks.items():
-        ratios = {name: each["ratio_to_heuristic"] for name, each in found["policies"].items()}
-        rules = {
-            name: each["track"]
-            for name, each in found["policies"].items()
-            if each["achievable"] and name not in PRETRAINED
-        }
-        rule = max((name for name in rules if rules[name] == "beams"), key=ratios.get)
-        scheduler = max(rules, key=ratios.get)
-        score = found["policies"]["heuristic"]["score"]
+    for task, result in results.items():
+        score, ratios = result.policies["heuristic"].score, result.ratios
+        narrow = [name for name in SHIPPED if name in ratios and name != OPEN]
+        beams, whole = best(result, rules(result, ["beams"])), best(result, rules(result))
         rows.append(
             [
                 f"[`{task}`](docs/tasks/{task}.md)",
-                f"{score:.1%} on time"
-                if found["config"]["traffic"] != "full-buffer"
-                else f"{score:.1f} Mbit/s",
-                f"{ratios[rule]:.3f} `{rule}`",
-                f"{ratios['pretrained-ppo']:.3f}",
-                f"{ratios['pretrained-dqn']:.3f}",
-                f"{ratios[scheduler]:.3f} `{scheduler}`",
+                f"{score:.1%} on time" if result.config.has_traffic else f"{score:.1f} Mbit/s",
+                f"{ratios[beams].value:.3f} `{beams}`",
+                f"{ratios[best(result, narrow)].value:.3f}" if narrow else "none",
+                f"{ratios[whole].value:.3f} `{whole}`",
+                f"{ratios[OPEN].value:.3f}",
             ]
         )
+    return markdown_table([*headers, "Open: best rule", "Open: agent"], rows)
+
+
+def learning(results):
+    """`pretrained-open` over its method with no learning, and over the best rule."""
+    rows = []
+    for task, result in results.items():
+        plain, rule = best(result, unlearnt(task)), best(result, rules(result))
+        ms = [result.policies[name].ms_per_block for name in (OPEN, rule)]
+        pairs = (f"{over(result, OPEN, name)} `{name}`" for name in (plain, rule))
+        rows.append([f"`{task}`", *pairs, f"{ms[0] / ms[1]:.2f}"])
+    headers = [
+        "Task",
+        "Over its method with no learning",
+        "Over the best rule",
+        "Time over that rule's",
+    ]
     return markdown_table(headers, rows)
 
 
-def satisfied(task):
-    """Return the shares of satisfied UEs on a task with traffic, beside its scores."""
-    rows = [
-        [name, f"{each['score']:.1%}", f"{each['satisfied_ues']:.1%}"]
-        for name, each in task["policies"].items()
-        if each["ratio_to_heuristic"] >= 1
-    ]
-    table = markdown_table(["Policy on xr", "Packets on time", "Satisfied UEs"], rows)
-    return f"A UE is satisfied if over 99% of its packets are on time.\n\n{table}"
+def pairs(results):
+    """Ratios between close rivals."""
+    rivals = [(task, "predictive-tuned", "predictive") for task in ("walking", "sounding")]
+    rivals += [("dense", "common-plan", "coordinated")]
+    for task in ("paper", "no-precoder", "walking", "sounding"):
+        rule = best(results[task], rules(results[task], ["beams"]))
+        rivals += [(task, name, rule) for name in SHIPPED if name != OPEN]
+    rows = [[f"`{t}`", f"`{a}`", f"`{b}`", over(results[t], a, b)] for t, a, b in rivals]
+    return markdown_table(["Task", "Policy", "Over", "Ratio"], rows)
 
 
-def draw_costs(tasks):
+def by_task(results):
+    """A table for each task, with the best of each track last."""
+    texts = []
+    for task, result in results.items():
+        is_video, rows = result.config.has_traffic, []
+        for name, x in sorted(result.policies.items(), key=lambda x: (x[1].track, x[1].score)):
+            service = result.services[name]
+            score = format(service.score, ".3f" if is_video else ".1f")
+            shown = shown_name(f"`{name}`", x).replace("*", "\\*")
+            rows.append([shown, x.track, score, f"{result.ratios[name]:.3f}"])
+            rows[-1] += [f"{service.satisfied_ues:.1%}"] * is_video
+        headers = ["Policy", "Track", "Share on time" if is_video else "GM, Mbit/s"]
+        headers += ["Over the heuristic", *["Satisfied UEs"] * is_video]
+        texts.append(f"### {task}\n\n{markdown_table(headers, rows)}")
+    return "\n".join(texts)
+
+
+def draw_costs(results):
     """Draw each task's scores against the time for a mega block, without the weakest rows."""
-    figure = Figure(figsize=(13, 8), layout="constrained")
-    for axes, (task, found) in zip(figure.subplots(2, 3).flat, tasks.items(), strict=False):
+    figure = Figure(figsize=(10, 14), layout="constrained")
+    for number, (task, result) in enumerate(results.items(), 1):
+        axes = figure.add_subplot((len(results) + 1) // 2, 2, number)
         rows = [
-            (each["ratio_to_heuristic"], each["ms_per_block"], name, each["track"])
-            for name, each in found["policies"].items()
-            if each["achievable"] and each["ratio_to_heuristic"] > 0.97
+            (result.ratios[name].value, each.ms_per_block, name, each.track)
+            for name, each in result.policies.items()
+            if each.achievable and result.ratios[name].value > 0.97
         ]
         (low, *_), *_, (high, *_) = rows = sorted(rows)
         height = -np.inf
         for ratio, ms, name, track in rows:
-            colour = "C3" if name in PRETRAINED else "C0"
+            colour = "C3" if name in SHIPPED else "C0"
             axes.plot(ms, ratio, "o" if track == "beams" else "s", color=colour)
-            height = max(ratio, height + 0.055 * (high - low))  # so that no two names overlap
-            line = {"arrowstyle": "-", "color": "0.75", "linewidth": 0.7}
+            height = max(ratio, height + 0.07 * (high - low))  # so that no two names overlap
+            line = {"arrowstyle": "-", "color": "0.75", "linewidth": 0.7, "relpos": (0, 0.5)}
             axes.annotate(
-                name,
-                (ms, ratio),
-                (25, height),
-                color=colour,
-                va="center",
-                arrowprops=line | {"relpos": (0, 0.5)},
+                name, (ms, ratio), (60, height), color=colour, va="center", arrowprops=line
             )
-        axes.set(title=task, xscale="log", xlim=(0.015, 900), xticks=[0.1, 1, 10])
+        axes.set(title=task, xscale="log", xlim=(0.015, 8000), xticks=[0.1, 1, 10])
         axes.set_ylim(low - 0.06 * (high - low), height + 0.06 * (high - low))
     figure.supxlabel(
         "ms for a mega block. Circles: the beams track. Squares: the open track. Red: agents."
@@ -92,18 +153,30 @@ def draw_costs(tasks):
     return figure
 
 
-def fill(page, text):
-    """Replace what stands between a page's two marks."""
-    marked = r"(?s)(<!-- made by `make results` -->\n\n).*?(\n<!-- end -->)"
-    write_text(page, re.sub(marked, lambda m: m[1] + text + m[2], page.read_text(encoding="utf-8")))
+def fill(page, name, text):
+    """Replace what stands between a page's marks of that name."""
+    marked = rf"(?s)(<!-- make results: {name} -->\n\n).*?(<!-- end -->)"
+    old = page.read_text(encoding="utf-8")
+    write_text(page, re.sub(marked, lambda m: f"{m[1]}{text}\n{m[2]}", old))
+
+
+def main(options):
+    """Play the rows that are asked for, and draw the pages once every row is stored."""
+    places = [(task, name) for task in TASKS for name in rows_of(task)]
+    for task, name in places:
+        if any(fnmatch(f"{task}/{name}", pattern) for pattern in options.play):
+            match = Match(World(TASKS[task]), jobs=options.jobs, own_methods=True)
+            (scores,) = match.play([match.players(name)], SEEDS)
+            stored.save_row(task, name, scores)
+            print(f"{task}/{name}: {scores.score:.4f}, {scores.ms_per_block:.3f} ms", flush=True)
+    if missing := ["/".join(x) for x in places if stored.load_row(*x, len(SEEDS)) is None]:
+        raise SystemExit(f"The pages still need {', '.join(missing)}.")
+    results = {task: stored_result(task) for task in TASKS}
+    fill(ROOT / "README.md", "headline", headline(results))
+    for table in learning, pairs, by_task:
+        fill(ROOT / "docs/results.md", table.__name__, table(results))
+    save_figure(draw_costs(results), ROOT / "docs/figures/costs.png", dpi=100)
 
 
 if __name__ == "__main__":
-    if status := main(["benchmark", "--out", str(OUT), "--overwrite", *sys.argv[1:]]):
-        sys.exit(status)
-    tasks = json.loads((OUT / "benchmark.json").read_text())["tasks"]
-    table = (OUT / "benchmark.md").read_text(encoding="utf-8")
-    fill(ROOT / "docs/results.md", f"{table}\n{satisfied(tasks['xr'])}")
-    fill(ROOT / "README.md", headline(tasks))
-    save_figure(draw_costs(tasks), ROOT / "docs/figures/costs.png", dpi=100)
-    shutil.copy(OUT / "benchmark.png", ROOT / "docs/figures/results.png")
+    main(tyro.cli(Options))

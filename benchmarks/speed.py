@@ -107,12 +107,29 @@ def steps():
 
 
 def tasks():
-    runners = {task: vector(64, 2, task=task) for task in TASKS}
+    runners = {task: vector(64, 2, task=task) for task in TASKS if task != "dense"}
     runners['`fading="delays"`'] = vector(64, 2, fading="delays")
     with one_core():
         rates = side_by_side(runners)
     rows = [[name, f"{rate / rates['paper']:.2f}", f"{rate:,.0f}"] for name, rate in rates.items()]
     table(["64 cells, one core", "Of the paper task", "Steps a second"], rows)
+
+
+def sites():
+    runners, sizes = {1: vector(64, 2)}, {}
+    for n_sites in (3, 7, 19):
+        tracemalloc.start()
+        runners[n_sites] = vector(n_envs := round(64 / n_sites), 1, task="dense", n_sites=n_sites)
+        sizes[n_sites] = tracemalloc.get_traced_memory()[0] / n_envs / 2**20
+        tracemalloc.stop()
+    with one_core():
+        rates = side_by_side(runners)
+    rows = [
+        [f"{n}", f"{n * rates[n] / rates[1]:.2f}"]
+        + [f"{each / (n * (n - 1)):.2f}" for each in (1e6 / rates[n], size)]
+        for n, size in sizes.items()
+    ]
+    table(["Sites", "A site's step rate over `paper`'s", "µs for a pair", "MB for a pair"], rows)
 
 
 def features(view):
@@ -271,7 +288,7 @@ def python(*arguments, **variables):
 
 
 if __name__ == "__main__":
-    every = schedulers, steps, tasks, interfaces, layers, threads, scaling, stages, start
+    every = schedulers, steps, tasks, sites, interfaces, layers, threads, scaling, stages, start
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

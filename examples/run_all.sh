@@ -29,6 +29,7 @@ done
 for example in examples/{sb3,torchrl}_ppo.py; do
     run "$example" --steps 4000 --task xr --controls beams weights --observation links
 done
+run examples/rllib_sites.py --steps 1500
 export MINARI_DATASETS_PATH=$scratch/minari
 run examples/minari_record.py --drops 50
 run examples/tianshou_offline.py --updates 1000

@@ -1,4 +1,4 @@
-"""A whole drop beyond the ideal cell, in plain NumPy: late reports, failures, margins and queues.
+"""A whole drop beyond the ideal cell, in plain NumPy: late reports, margins, queues and sites.
 
 It shares no code with the package. Channels and packets are given, so nothing here is random.
 """
@@ -42,10 +42,9 @@ def weights(config, average_rate, delivered, backlog, waited):
     }[config.priority]
 
 
-def send_block(block, beams, truth, backlog, config, action):
-    """Fill the RBLs in order. Returns the Mbit that arrived, streams and failures, each [UEs]."""
-    found, left = oracle.coefficients(block, config), backlog.copy()
-    arrived, streams, failures = np.zeros((3, len(left)))
+def plan_block(block, beams, backlog, config, action):
+    """Fill the RBLs in order. Returns each one's links, precoder, powers, MCS and Mbit carried."""
+    found, left, plans = oracle.coefficients(block, config), backlog.copy(), []
     for rbl in range(len(block.channel)):
         one = SimpleNamespace(**vars(block) | {"channel": block.channel[[rbl]]})
         one.emptied = np.flatnonzero((left < 1e-9) | (block.weight == 0))
@@ -58,20 +57,60 @@ def send_block(block, beams, truth, backlog, config, action):
             one.share = 100 ** action["power"][[rbl]]
         (links,), (power,) = oracle.inner_layers(one, beams, rules, own)
         power /= power.sum() or 1  # What MCS-aware power leaves over is shared out too.
-        sent = links, beams, precoder(block, rbl, links, beams, config), power, config
-        mcs, reached = level(block.channel[rbl], *sent), level(truth[rbl], *sent)
+        columns, carried = precoder(block, rbl, links, beams, config), np.zeros(len(beams))
+        mcs = level(block.channel[rbl], links, beams, columns, power, config)
         for u in np.flatnonzero(mcs):
             ue = block.ue_of[links[u]]
-            carried = min(oracle.level_rates(config)[mcs[u]] * 0.005, left[ue])
-            left[ue] -= carried
+            carried[u] = min(oracle.level_rates(config)[mcs[u]] * 0.005, left[ue])
+            left[ue] -= carried[u]
+        plans.append((links, columns, power, mcs, carried))
+    return plans
+
+
+def receive(plans, beams, truth, heard, ue_of, config):
+    """Return the Mbit that arrived, streams and failures, each [UEs].
+
+    `heard` [RBLs, links] is the other sites' interference, over the noise.
+    """
+    arrived, streams, failures = np.zeros((3, ue_of.max() + 1))
+    for rbl, (links, columns, power, mcs, carried) in enumerate(plans):
+        channel = truth[rbl] / np.sqrt(1 + heard[rbl, :, None])
+        reached = level(channel, links, beams, columns, power, config)
+        for u in np.flatnonzero(mcs):
+            ue = ue_of[links[u]]
             streams[ue] += 1
             failures[ue] += reached[u] < mcs[u]
-            arrived[ue] += carried * (reached[u] >= mcs[u])
+            arrived[ue] += carried[u] * (reached[u] >= mcs[u])
     return arrived, streams, failures
 
 
+def play_network(config, drops, actions):
+    """Play a drop at each site, all in step. Returns each site's answers.
+
+    A drop's `from_site[d]` is the channel [blocks, RBLs, links, beams] from another site d.
+    """
+    sites = [turns(config, *each) for each in zip(drops, actions, strict=True)]
+    on_air = [next(site) for site in sites]
+    for t in range(len(drops[0].channel)):
+        heard = [np.zeros(drop.channel.shape[1:3]) for drop in drops]
+        for drop, total in zip(drops, heard, strict=True):
+            for other, channel in getattr(drop, "from_site", {}).items():
+                beams, plans = on_air[other]
+                for rbl, (_, columns, power, _, _) in enumerate(plans):
+                    total[rbl] += np.abs(channel[t, rbl][:, beams] @ columns) ** 2 @ power
+        on_air = [site.send(each) for site, each in zip(sites, heard, strict=True)]
+    return on_air
+
+
 def play_drop(config, drop, actions=None):
-    """Play the heuristic, and return each answer with a row per block.
+    """Play a lone cell, and return its answers."""
+    return play_network(config, [drop], [actions])[0]
+
+
+def turns(config, drop, actions):
+    """Play the heuristic. Yields what each block puts on the air, and is sent what its links hear.
+
+    Last, it yields each answer with a row per block.
 
     `actions` [blocks] holds a dict from each control to its numbers, which steer the heuristic.
 
@@ -110,7 +149,9 @@ def play_drop(config, drop, actions=None):
 
         scores = given.get("beams", oracle.coefficients(block, config).beam)
         beams = oracle.top_beams(scores, block, config)
-        arrived, streams, failures = send_block(block, beams, truth, backlog, config, action)
+        plans = plan_block(block, beams, backlog, config, action)
+        heard = yield beams, plans
+        arrived, streams, failures = receive(plans, beams, truth, heard, drop.ue_of, config)
         excess = (failures - config.target_error_rate * streams) / len(truth)
         margin = np.clip(margin + config.margin_step_db * excess, -10, 30)
         rate, delivered = (
@@ -130,4 +171,4 @@ def play_drop(config, drop, actions=None):
         answers |= {"failures": failures, "margin_db": margin, "completed": completed}
         for name, value in answers.items():
             out[name].append(value)
-    return out | {"due": due, "on_time": on_time}
+    yield out | {"due": due, "on_time": on_time}

@@ -17,7 +17,8 @@ import mmwave_lab
 from mmwave_gym import Config, MegaBlock, transmit
 
 NEED_QUEUES = ("m-lwdf", "max-weight", "frame-aware", "frame-search")
-UNFIT = ("offline-upper", "offline-no-conb", "bound", *NEED_QUEUES)
+NEED_SITES = ("coordinated-beams", "coordinated", "common-plan", "isolated")
+UNFIT = ("offline-upper", "offline-no-conb", "bound", *NEED_QUEUES, *NEED_SITES)
 SCHEDULERS = [name for name in baselines.NAMES if name not in UNFIT]
 PRECODERS = ["zf", "none"]
 

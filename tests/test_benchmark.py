@@ -18,7 +18,9 @@ from mmwave_gym import TASKS
 from mmwave_gym.checks import MissingExtraError
 from mmwave_lab import Result, evaluate
 from mmwave_lab.cli import main
-from mmwave_lab.evaluation import benchmark
+from mmwave_lab.evaluation import benchmark, stored
+from mmwave_lab.evaluation.evaluator import Match
+from mmwave_lab.evaluation.players import World
 from mmwave_lab.results.board import Board, Row
 from mmwave_lab.results.board_plot import draw_board
 
@@ -52,7 +54,7 @@ class Precoded:
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(benchmark, "BASELINES", dict.fromkeys(TASKS, ("heuristic",)))
+    monkeypatch.setattr(benchmark, "rows_of", lambda _: ["heuristic", *agents.PRETRAINED])
     (tmp_path / NAME.partition(":")[0]).write_text(RULE.format(1))
     return lambda *more: main(["benchmark", *more, "--drops", "2", "--jobs", "1", "--out", "out"])
 
@@ -61,6 +63,35 @@ def test_every_task_lists_baselines_that_run_on_it():
     assert list(benchmark.BASELINES) == list(TASKS)
     for task, names in benchmark.BASELINES.items():
         assert all(baselines.make(name, TASKS[task]) for name in names)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_every_stored_row_is_what_its_policy_plays_today(task):
+    names, match = benchmark.rows_of(task), Match(World(TASKS[task]), own_methods=True)
+    assert sorted(path.stem for path in (stored.HOME / task).iterdir()) == sorted(names)
+    for name in names:
+        (played,), saved = match.play([match.players(name)], [0, 1]), stored.load_row(task, name, 2)
+        assert stored.agree(played, saved), f"{name} is stale. Run make results."
+        assert (played.method, played.track) == (saved.method, saved.track)
+        assert stored.load_row(task, name, 200) is not None
+
+
+def test_stored_rows_are_marked_and_give_way_if_the_heuristic_differs(run, tmp_path, monkeypatch):
+    assert run("--tasks", "xr") == 0
+    first = table()
+    assert [row["stored"] for row in first.values()] == ["False", "True", "True"]
+    assert [bool(row["ms_per_block"]) for row in first.values()] == [True, False, False]
+    assert "pretrained-ppo (stored)" in Path("out/benchmark.md").read_text("utf-8")
+
+    shutil.copytree(stored.HOME, tmp_path / "scores")
+    monkeypatch.setattr(stored, "HOME", tmp_path / "scores")
+    for name in ("heuristic", "pretrained-ppo"):
+        stored.save_row("xr", name, stored.load_row("xr", "random", 2))
+    with pytest.warns(UserWarning, match="differ from the stored ones"):
+        benchmark.run_benchmark([], ["xr"], 2, tmp_path, lambda *_: None)
+    assert run("--tasks", "xr", "--overwrite") == 0
+    assert {row["stored"] for row in table().values()} == {"False"}
+    assert [row["score"] for row in table().values()] == [row["score"] for row in first.values()]
 
 
 def test_a_policy_is_scored_where_it_fits_and_its_name_stays_text(run, tmp_path, capsys):
@@ -104,10 +135,10 @@ def test_a_finished_row_is_kept_just_if_its_policy_is_unchanged(
 
     with monkeypatch.context() as patch:
         patch.setattr(benchmark.Match, "players", stopping)
-        assert run("mine.py:rule", "--tasks", "paper") == 130
+        assert run("mine.py:rule", "--tasks", "paper", "--play-all") == 130
     weight.write_text("-1" if edited else "1.0")
     Path("unrelated.txt").touch()
-    assert run("mine.py:rule", "--tasks", "paper") == 0
+    assert run("mine.py:rule", "--tasks", "paper", "--play-all") == 0
     (kept,) = re.findall("Kept from an earlier run, on paper: (.*)", capsys.readouterr().out)
     assert kept.split("; ") == ["heuristic", "pretrained-ppo", *["mine.py:rule"] * (not edited)]
     expected = evaluate("mine.py:rule", drops=2).policies["mine.py:rule"].score
@@ -189,7 +220,7 @@ def test_without_the_extra_the_shipped_agents_are_left_out(run, monkeypatch):
         raise MissingExtraError("Any words will do.")
 
     monkeypatch.setattr(agents, "load", refuse, raising=False)
-    assert run("--tasks", "paper") == 0
+    assert run("--tasks", "paper", "--play-all") == 0
     assert table()["paper", "pretrained-ppo"]["left_out"].startswith("Any words will do.")
 
 

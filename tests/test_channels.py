@@ -108,6 +108,7 @@ def test_every_baseline_scores_the_same_after_a_round_trip():
     options = {"alignment": alignment, "shares": (0, 0, 1), "config": config}
     channels = import_channels(full, layout="plain", scale="snr", **options)
     others = ("m-lwdf", "max-weight", "frame-aware", "frame-search")  # These need traffic.
+    others += ("coordinated-beams", "coordinated", "common-plan", "isolated")  # These need sites.
     # These read the long-term gains, which an import can only estimate.
     others += ("sticky", "predictive", "predictive-tuned", "greedy-forecast")
     names = [name for name in baselines.NAMES if name not in others]

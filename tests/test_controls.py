@@ -59,7 +59,7 @@ def test_so_do_they_in_the_ideal_cell_and_on_imported_channels(controls):
     check_against_the_oracle(channels.config(precoder=precoder), controls, seed, channels)
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", [task for task in TASKS if task != "dense"])
 def test_neutral_numbers_and_a_schedulers_allocation_play_as_the_heuristic(task):
     config = TASKS[task].replace(n_blocks=12)
     controls = ["weights", *["margins"] * (not config.knows_truth)]
@@ -76,7 +76,7 @@ def test_neutral_numbers_and_a_schedulers_allocation_play_as_the_heuristic(task)
         assert data_equivalence(found, expected, True)
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", [task for task in TASKS if task != "dense"])
 def test_the_heuristics_users_and_power_can_be_given_as_an_action(task):
     config, compared = TASKS[task].replace(n_blocks=10, beam_pairs=1 + (task == "paper")), 0
     env = gym.make(ENV, config=config, controls=("beams", "users", "power")).unwrapped

@@ -93,9 +93,9 @@ def test_the_cell_plays_the_worked_episodes(case, face):
     assert_answers(found | totals, case["heuristic"])
 
 
-def new_packets(cells, index):
-    """The sizes [UEs][packets] of those that have just arrived in the first cell."""
-    left, born = cells.state.queues.left[0], cells.state.queues.born[0]
+def new_packets(cells, index, cell=0):
+    """The sizes [UEs][packets] of those that have just arrived in a cell."""
+    left, born = cells.state.queues.left[cell], cells.state.queues.born[cell]
     return [row[(b == index) & (row > 0)].tolist() for row, b in zip(left, born, strict=True)]
 
 

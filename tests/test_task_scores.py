@@ -35,7 +35,7 @@ def loop(policy, task, seed, discrete=False):
     return info["on_time"].sum() / info["due"].sum() if "due" in info else info["gm_mbps"], infos
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", [task for task in TASKS if task != "dense"])
 def test_evaluate_equals_a_loop_by_hand(task):
     names = {"rule": by_coefficient, "heuristic": "heuristic"} | {n: n for n in agents.PRETRAINED}
     result = evaluate(names, SHORT, drops=2, task=task)

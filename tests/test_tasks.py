@@ -19,7 +19,11 @@ from mmwave_gym import TASKS, ChannelSet, Config, import_channels, split_observa
 from mmwave_gym.envs.observation import Layout
 
 NAMES = dict(
-    zip(TASKS, ["", "-NoPrecoder", "-Crowded", "-Walking", "-Sounding", "-XR"], strict=True)
+    zip(
+        TASKS,
+        ["", "-NoPrecoder", "-Crowded", "-Walking", "-Sounding", "-XR", "-Dense"],
+        strict=True,
+    )
 )
 IDS = [f"mmwave_gym:MmWave{kind}{name}-v0" for name in NAMES.values() for kind in ("", "Discrete")]
 NATIVE = {"layout": "plain", "scale": "snr"}
@@ -167,7 +171,7 @@ def test_imported_channels_take_the_place_of_a_tasks_fading():
 
 def test_channels_of_the_first_format_run_every_task():
     channels = ChannelSet.load(DATA / "channels-v1.npz")
-    for task in TASKS:
+    for task in TASKS.keys() - {"dense"}:
         with warnings.catch_warnings(action="ignore"):
             short = {"deadline_ms": 5} if task == "xr" else {}
             env = gym.make("mmwave_gym:MmWave-v0", task=task, channels=channels, **short)

@@ -1,5 +1,6 @@
 """Workers that die, on this machine and on a real Ray instance that stays on 127.0.0.1."""
 
+import csv
 import os
 import secrets
 import socket
@@ -88,6 +89,18 @@ def test_a_ray_cluster_gives_the_results_of_one_core(ray_address, tmp_path):
     for name in names:
         assert np.array_equal(spread.policies[name].throughput, alone.policies[name].throughput)
     check_that_a_killed_worker_loses_nothing(tmp_path, ray_address=ray_address)
+
+    for command in (
+        "sweep random --over n_ues=4,6 --n-blocks 5 --drops 20",
+        "benchmark random --tasks paper --drops 20",
+    ):
+        kind, scores = command.split()[0], []
+        for workers in (["--ray-address", ray_address], ["--jobs", "1"]):
+            out = tmp_path / kind / workers[0]
+            assert main([*command.split(), *workers, "--out", str(out)]) == 0
+            rows = csv.DictReader((out / f"{kind}.csv").read_text().splitlines())
+            scores.append([(row["policy"], row["score"]) for row in rows])
+        assert scores[0] == scores[1] != []
 
     def signing(observation):
         (tmp_path / f"block-{observation[3]:.1f}-{os.getpid()}").touch()
