@@ -16,7 +16,7 @@ import numpy as np
 import tyro
 from matplotlib.figure import Figure
 
-from agents import PRETRAINED, runs
+from agents import PRETRAINED, SHIPPED, runs
 from mmwave_gym import TASKS
 from mmwave_gym.files import write_text
 from mmwave_gym.tasks import nearest_task
@@ -27,15 +27,11 @@ from mmwave_lab.results.tables import markdown_table
 
 ROOT = Path(__file__).parents[1]
 PAGE, CURVES = ROOT / "docs/agents.md", ROOT / "docs/figures/learning.png"
-GREEDY_LAYERS = {"user_selection": "greedy", "power": "mcs", "priority": "whole-drop"}
 
 # The shipped PPO of the first two tasks has the plain defaults of PPOSettings.
 _PLAIN = "--rollout-steps 100 --epochs 4 --learning-rate 3e-3 --gae-lambda 0.5 --exploration 0"
 _FIRST = f"{_PLAIN} --width 32 --layers 2 --gamma 0.5 --reward-scale 3 --average-steps 0"
 _STOCK = "ppo --policy mlp --steps 1000000 --validate-every 102400"
-_ON_GREEDY = " ".join(
-    f"--{name.replace('_', '-')} {value}" for name, value in GREEDY_LAYERS.items()
-)
 _SEARCHING = "--user-selection greedy --power mcs"
 _PREDICTING = (
     "--prediction-order 12 --link-adaptation error-aware --priority forecast --margin-db 0 "
@@ -57,6 +53,11 @@ _OPEN = {
     "sounding": (
         f"ppo {_PREDICTING} {_WEIGHING} --steps 1200000 --start sticky --gamma 0.85 "
         "--reward-offset 1 --rollout-steps 32 --batch-size 512"
+    ),
+    "dense": (
+        "ppo --priority forecast --power mcs --margin-step-db 5 --target-error-rate 0.07 "
+        "--controls beams weights margins --observation links --steps 2500000 --batch-size 512 "
+        "--cooperation 0.75 --validate-every 204800"
     ),
 }
 
@@ -97,7 +98,7 @@ class Options:
     """Where the runs and scores go. What is there already is used again, or resumed."""
     only: tuple[str, ...] = ()
     """Only train the runs that match these patterns, such as 'xr/*', and draw nothing."""
-    keep: tuple[str, ...] = ("paper/pretrained*", "no-precoder/pretrained*")
+    keep: tuple[str, ...] = ("paper/pretrained-[pd]*", "no-precoder/pretrained-[pd]*")
     """Shipped agents that are not trained again, since people have published their scores."""
     ship: bool = False
     """Replace the other agents inside the package with those trained here."""
@@ -132,7 +133,7 @@ def progress_of(folder: Path) -> dict:
 def folder_of(options: Options, run: str) -> Path:
     """Return where a run is. The shipped agents are those in the package."""
     task, name, _ = run.split("/")
-    return runs.shipped_folder(name, task) if name in PRETRAINED else options.out / run
+    return runs.shipped_folder(name, task) if name in SHIPPED else options.out / run
 
 
 @cache
@@ -168,31 +169,13 @@ def default_ppo(task: str) -> str:
     return f"{task}/ppo/0" if f"{task}/ppo/0" in RUNS else f"{task}/pretrained-ppo/0"
 
 
-def rules_table(options: Options) -> list[list[str]]:
-    """The shipped agents, paired with the best rule that also chooses only beams."""
-    rows = [["Task", "Over", *(LABELS[name] for name in PRETRAINED)]]
-    for task, rule in (
-        ("paper", "best-beams"),
-        ("no-precoder", "best-beams"),
-        ("walking", "sticky"),
-        ("sounding", "sticky"),
-    ):
-        ratios = (ratio(options, name, task, rule) for name in PRETRAINED)
-        rows.append([f"`{task}`", f"`{rule}`", *ratios])
-    return rows
-
-
 def future_table(options: Options) -> list[list[str]]:
     """PPO with the task's discount, and with none."""
-    rows = [["Task", "γ", "PPO", "PPO with γ = 0", "The first over the second"]]
+    rows = [["Task", "γ", "PPO with γ = 0, over the heuristic", "The task's γ over γ = 0"]]
     for task in ("paper", "sounding", "xr"):
         far, near = default_ppo(task), f"{task}/myopic/0"
         gamma = runs.Run.read(folder_of(options, far)).settings.gamma
-        ratios = (
-            ratio(options, far, task),
-            ratio(options, near, task),
-            ratio(options, far, task, near),
-        )
+        ratios = ratio(options, near, task), ratio(options, far, task, near)
         rows.append([f"`{task}`", f"{gamma:g}", *ratios])
     return rows
 
@@ -210,21 +193,11 @@ def networks_table(options: Options) -> list[list[str]]:
 
 
 def seeds_table(options: Options) -> list[list[str]]:
-    """Each seed of PPO on `sounding`."""
+    """Other seeds of PPO on `sounding` than the shipped agent's."""
     rows = [["Seed", "Over the heuristic", "Thousand steps", "Minutes"]]
-    for run in (default_ppo("sounding"), "sounding/ppo/1", "sounding/ppo/2"):
+    for run in ("sounding/ppo/1", "sounding/ppo/2"):
         rows.append([run[-1], ratio(options, run, "sounding"), *training(options, run)])
     return rows
-
-
-def greedy_table(options: Options) -> list[list[str]]:
-    """The agent on the greedy inner layers, paired with `greedy`."""
-    pair = "paper/greedy-layers/0", "heuristic"
-    ratios = (ratio(options, policy, "paper", "greedy", **GREEDY_LAYERS) for policy in pair)
-    return [
-        ["On the greedy inner layers", "DQN", "The heuristic's beams"],
-        ["GM over `greedy`'s", *ratios],
-    ]
 
 
 def transfer_table(options: Options) -> list[list[str]]:
@@ -237,9 +210,9 @@ def transfer_table(options: Options) -> list[list[str]]:
 
 
 def draw_curves(options: Options) -> Figure:
-    """Draw each run's validation ratio, in a panel for each task."""
+    """Draw each run's validation ratio, in a panel for each task of one site."""
     figure, lines = Figure(figsize=(12, 6.8), layout="constrained"), {}
-    for axes, task in zip(figure.subplots(2, 3).flat, TASKS, strict=True):
+    for axes, task in zip(figure.subplots(2, 3).flat, TASKS, strict=False):
         best = 1.0
         for run in (run for run in RUNS if run.startswith(f"{task}/") and RUNS[run]):
             if (name := run.split("/")[1]) in LABELS:
@@ -276,14 +249,7 @@ def main(options: Options) -> None:
         return
     save_figure(draw_curves(options), CURVES)
     page = PAGE.read_text(encoding="utf-8")
-    for table in (
-        rules_table,
-        future_table,
-        networks_table,
-        seeds_table,
-        greedy_table,
-        transfer_table,
-    ):
+    for table in future_table, networks_table, seeds_table, transfer_table:
         head, *body = table(options)
         text = markdown_table(head, body)
         print(text)

@@ -1,10 +1,9 @@
-"""Record a baseline's beams on a task as a video, and its last part as a small GIF."""
+"""Record a baseline on a task as a video, and its last part as a small GIF."""
 
 import argparse
 from pathlib import Path
 
 import gymnasium as gym
-import numpy as np
 from PIL import Image
 
 import baselines
@@ -19,11 +18,11 @@ if (folder := options.out).exists():
 
 env = gym.make("mmwave_gym:MmWave-v0", task=options.task, render_mode="rgb_array")
 env = gym.wrappers.RecordVideo(env, str(folder), name_prefix="cell", video_length=32)
-baseline, slots = baselines.make(options.baseline, env.unwrapped.config), env.action_space.shape[0]
+baseline = baselines.make(options.baseline, env.unwrapped.config)
 env.reset(seed=3)
 frames = []
 for step in range(32):
-    env.step(np.isin(range(slots), baseline.schedule(env.unwrapped.mega_block()).beams))
+    env.step([baseline.schedule(block) for block in env.unwrapped.mega_blocks()])
     if step >= 20:
         frames.append(Image.fromarray(env.unwrapped.render()))
 env.close()

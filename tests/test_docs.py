@@ -46,7 +46,7 @@ def test_code_blocks_run(page):
             brief = (
                 "--steps 1 --n-envs 8 --validation-drops 2"
                 if words[0] == "train"
-                else "--drops 1 --jobs 1"
+                else "--drops 1 --jobs 1" * (words[0] != "replay")
             )
             assert main([*words, *brief.split()]) == 0, line
 
