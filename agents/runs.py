@@ -27,7 +27,7 @@ OPEN = "pretrained-open"
 """The shipped agent that brings its own controls, observation and inner layers."""
 SHIPPED = (*PRETRAINED, OPEN)
 # These are the agents of `paper`. On validation drops of crowded, its DQN beats one from there.
-_BORROWED = [("pretrained-dqn", "crowded"), (OPEN, "crowded"), *((x, "dense") for x in PRETRAINED)]
+_BORROWED = [("pretrained-dqn", "crowded"), *((x, "dense") for x in PRETRAINED)]
 
 Folder = str | os.PathLike[str]
 

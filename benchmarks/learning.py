@@ -49,11 +49,12 @@ _OPEN = {
     ),
     "paper": f"dqn {_SEARCHING} --priority forecast {_PATIENT_DQN}",
     "no-precoder": f"dqn {_SEARCHING} --priority forecast {_PATIENT_DQN}",
-    "walking": f"dqn {_PREDICTING} --steps 700000 --reward-offset 1 --reward-scale 4",
-    "sounding": (
-        f"ppo {_PREDICTING} {_WEIGHING} --steps 1200000 --start sticky --gamma 0.85 "
-        "--reward-offset 1 --rollout-steps 32 --batch-size 512"
+    "crowded": (
+        f"ppo {_SEARCHING} --priority forecast --observation links --steps 300000 "
+        "--learning-rate 4e-3 --reward-offset 3 --validation-drops 48"
     ),
+    "walking": f"dqn {_PREDICTING} --steps 700000 --reward-offset 1 --reward-scale 4",
+    "sounding": f"dqn {_PREDICTING} --steps 2000000",
     "dense": (
         "ppo --priority forecast --power mcs --margin-step-db 5 --target-error-rate 0.07 "
         "--controls beams weights margins --observation links --steps 2500000 --batch-size 512 "

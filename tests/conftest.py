@@ -1,8 +1,13 @@
 """Fixtures that several test files share."""
 
+import os
 import sys
 
 import pytest
+
+# The tests run on every core already. Idle threads of BLAS and torch would spin beside them.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture

@@ -162,7 +162,7 @@ def test_a_reference_gives_paired_ratios_and_the_worst_drops():
         (own, greedy), lambda a, b: a.mean() / b.mean(), paired=True, method="percentile", rng=1
     )
     expected = own.mean() / greedy.mean(), *paired.confidence_interval
-    assert result.ratios["random"] == pytest.approx(expected, rel=0.02)
+    assert result.ratios["random"] == pytest.approx(expected, abs=0.01)
     assert result.ratios["greedy"] == (1, 1, 1)
     worst = np.argsort(own / greedy)[:3]
     assert result.worst_drops("random") == {3 + n: own[n] / greedy[n] for n in worst}

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.cache import alone_in_cache, cached_kernel
+from mmwave_gym.compiled.pipeline import InnerCompiler, KernelCompiler
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -26,6 +27,8 @@ MAX_BYTES = 8 * 2**30
 # Without Numba's runtime a kernel cannot allocate, and counts no references to its arrays.
 # There is no fastmath: the same formula must round the same way wherever it is inlined.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OUTER = _OPTIONS | {"nogil": True, "pipeline_class": KernelCompiler}
+_INNER = _OPTIONS | {"pipeline_class": InnerCompiler}
 _variants: dict[Any, Any] = {}  # Numba frees a kernel's code with its dispatcher.
 
 
@@ -33,12 +36,12 @@ def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     if numba.config.DISABLE_JIT:
         return function
-    return cast(_Function, cached_kernel(function, nogil=True, **_OPTIONS))
+    return cast(_Function, cached_kernel(function, **_OUTER))
 
 
 def inner(function: _Function) -> _Function:
     """Compile a function that kernels call. Called from Python, it runs as plain NumPy."""
-    return cast(_Function, register_jitable(**_OPTIONS)(function))
+    return cast(_Function, register_jitable(**_INNER)(function))
 
 
 def inlined(function: _Function) -> _Function:
@@ -63,7 +66,7 @@ def bind(compiled: _Function, *arguments: Any) -> _Function:
 @cache
 def _compiled_for(compiled: Any, signature: tuple[Any, ...]) -> Any:
     dispatcher = _variants[compiled, signature] = cached_kernel(
-        compiled.py_func, str(signature), nogil=True, **_OPTIONS
+        compiled.py_func, str(signature), **_OUTER
     )
     with alone_in_cache(dispatcher):
         return dispatcher.compile(signature)
@@ -76,7 +79,7 @@ def method_of_first_argument(function: _Function) -> _Function:
         return getattr(owner.instance_class, function.__name__)
 
     # A call would copy the whole tuple of arrays, dozens of times in each step.
-    options = _OPTIONS | {"forceinline": True}
+    options = _INNER | {"forceinline": True}
     overload(function, jit_options=options, strict=False)(find_method)
     return function
 

@@ -45,7 +45,8 @@ def _draw_map(figure: Figure, scene: NetworkScene, colours: np.ndarray) -> None:
     low, high = scene.sites.min(axis=0) - reach, scene.sites.max(axis=0) + reach
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), title="The network from above")
     axes.spines[["top", "right"]].set_visible(False)
-    served = np.array([each.stream_of >= 0 for each in scene.cells])
+    ues = np.arange(scene.places.shape[1])
+    served = np.array([np.isin(ues, each.ue[each.mcs > 0]) for each in scene.cells])
     site, ue = served.nonzero()
     beams = np.stack([scene.sites[site], scene.places[site, ue]], axis=1)
     axes.add_collection(LineCollection(list(beams), colors=colours[site], lw=2, zorder=2))
@@ -56,9 +57,10 @@ def _draw_map(figure: Figure, scene: NetworkScene, colours: np.ndarray) -> None:
     axes.add_collection(LineCollection(list(strays), lw=heard_db[loud] / 15, **style))  # type: ignore[arg-type]
     for number, (colour, places) in enumerate(zip(colours, scene.places, strict=True)):
         faces = np.where(served[number, :, None], colour, 1.0)
-        axes.scatter(*places.T, 22, faces, edgecolors=[colour], lw=0.8, zorder=3)
-        axes.scatter(*scene.sites[number], 150, [colour], marker="s", edgecolors="k", zorder=4)
-        axes.text(*scene.sites[number], str(number), c="w", ha="center", va="center", zorder=5)
+        (x, y), (xs, ys) = scene.sites[number], places.T
+        axes.scatter(xs, ys, 22, faces, edgecolors=[colour], lw=0.8, zorder=3)
+        axes.scatter(x, y, 150, [colour], marker="s", edgecolors="k", zorder=4)
+        axes.text(x, y, str(number), c="w", ha="center", va="center_baseline", zorder=5)
     keys: dict[str, dict[str, str]] = {
         "Site": {"ls": "", "marker": "s"},
         "UE served": {"ls": "", "marker": "o"},
@@ -67,4 +69,4 @@ def _draw_map(figure: Figure, scene: NetworkScene, colours: np.ndarray) -> None:
         f"Interference,\n{_LOUD_DB:g} dB or more\nover the noise": {"ls": "--", "color": _ALARM},
     }
     lines = [Line2D([], [], label=x, **{"color": "0.3"} | each) for x, each in keys.items()]  # type: ignore[arg-type]
-    figure.legend(handles=lines, loc=(0.46, 0.35), frameon=False, fontsize=8, labelspacing=1)
+    figure.legend(handles=lines, loc=(0.47, 0.35), frameon=False, fontsize=8, labelspacing=1)

@@ -46,11 +46,11 @@ class MmWaveParallelEnv(ParallelEnv):  # type: ignore[misc]
 
     def observation_space(self, agent: str) -> Space[Any]:
         """Return an agent's space of observations."""
-        return self.observation_spaces[agent]  # type: ignore[no-any-return]
+        return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> Space[Any]:
         """Return an agent's space of actions."""
-        return self.action_spaces[agent]  # type: ignore[no-any-return]
+        return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: Any = None) -> tuple[ByAgent, ByAgent]:
         """Start a drop."""
