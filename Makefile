@@ -8,7 +8,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[train,multi-agent,ray,docs,dev]'
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e '.[train,multi-agent,ray,docs,dev]'
 	touch $@
 
 run: $(INSTALLED)

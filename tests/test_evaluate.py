@@ -47,7 +47,7 @@ def run(capsys, *arguments):
         ("none", {"heuristic": (58.1, 0.8), "round-robin": (43.7, 0.7)}),
     ],
 )
-def test_mean_gm_agrees_with_an_independent_implementation(precoder, expected):
+def test_mean_gm_agrees_with_a_second_model_of_the_same_description(precoder, expected):
     result = evaluate(list(expected), Config(precoder=precoder), drops=100)
     for name, (mean, error) in expected.items():
         ours = result.policies[name].gm_per_drop
@@ -327,10 +327,11 @@ def test_a_file_that_goes_to_the_screen_stands_alone_after_what_was_there(tmp_pa
     assert "ratio to" in done.stderr
 
 
-def test_a_result_of_format_2_opens_whole():
-    saved = json.loads((DATA / "result-v2.json").read_text())
-    again = Result.load(DATA / "result-v2.json").to_dict()
-    assert saved.pop("format_version") == 2
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_result_of_an_older_format_opens_whole(version):
+    saved = json.loads((DATA / f"result-v{version}.json").read_text())
+    again = Result.load(DATA / f"result-v{version}.json").to_dict()
+    assert saved.pop("format_version") == version
     for name, policy in saved.pop("policies").items():
         assert policy.items() <= again["policies"][name].items()
     assert Config(**saved.pop("config")) == Config(**again["config"])

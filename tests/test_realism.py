@@ -58,7 +58,7 @@ NO_MARGIN = {"margin_db": 0, "margin_step_db": 0}
     ],
     ids=str,
 )
-def test_the_heuristic_scores_as_in_an_independent_implementation(fields, mean, error):
+def test_the_heuristic_scores_as_in_a_second_model_of_the_same_description(fields, mean, error):
     run = play(150, **fields)
     scores = run.on_time[-1].sum(1) / run.due[-1].sum(1) if mean < 1 else run.gm_mbps[-1]
     assert abs(scores.mean() - mean) < 3 * np.hypot(error, stats.sem(scores))

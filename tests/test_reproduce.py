@@ -75,7 +75,7 @@ def test_the_literal_reading_changes_the_cell_and_the_water_filling(tmp_path):
     ],
     ids=["delays", "literal", "literal-no-precoder"],
 )
-def test_the_readings_score_as_in_an_independent_implementation(fields, expected):
+def test_the_readings_score_as_in_a_second_model_of_the_same_description(fields, expected):
     world = World(Config(**fields))
     for name, (mean, error) in zip(("heuristic", "round-robin"), expected, strict=True):
         gms = [drop.gm for drop in BaselinePlayer(name).play(world, range(60))]

@@ -27,7 +27,7 @@ MAX_BYTES = 8 * 2**30
 # Without Numba's runtime a kernel cannot allocate, and counts no references to its arrays.
 # There is no fastmath: the same formula must round the same way wherever it is inlined.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_OUTER = _OPTIONS | {"nogil": True, "pipeline_class": KernelCompiler}
+_OUTER: dict[str, Any] = _OPTIONS | {"nogil": True, "pipeline_class": KernelCompiler}
 _INNER = _OPTIONS | {"pipeline_class": InnerCompiler}
 _variants: dict[Any, Any] = {}  # Numba frees a kernel's code with its dispatcher.
 
