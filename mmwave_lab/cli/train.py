@@ -29,7 +29,10 @@ Train an agent. `mmwave-gym train ppo --help` lists every flag.
   dqn  DQN, which values each beam set."""
 
 
-_HELP = "Train an agent. With --task, this shows the defaults of that task."
+_HELP = (
+    "Train an agent. With --task, this shows that task's hyperparameters. The defaults shown for "
+    "the cell are always those of the task paper."
+)
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,7 @@ def main(argv: list[str]) -> None:
     print(
         f"Trained for {progress['step']:,} steps in {progress['seconds']:.0f} s, "
         f"{progress['env_share']:.0%} of it inside env.step.\n"
+        f"It was rewarded by --objective {runs.Run.read(folder).settings.objective}.\n"
         f"Kept the best: {_describe(progress['best'])}.\n"
         f"To test it: mmwave-gym evaluate heuristic {quoted}"
         + (f" --channels {shlex.quote(str(channels))}" if channels else "")

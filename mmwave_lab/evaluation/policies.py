@@ -204,7 +204,7 @@ def _why_no_policy(text: str) -> str:
     if os.sep in text or ".zip" in text.lower():
         return f"There is no run folder or .zip file at {text}."
     hint = checks.suggestion(text, _BUILT_IN) or f" The names are {', '.join(_BUILT_IN)}."
-    return f"{text!r} is no baseline, run folder, .zip file or module:name.{hint}"
+    return f"{text!r} is no baseline, run folder, .zip file or file.py:name.{hint}"
 
 
 def _saved_model(text: str) -> tuple[Path, Path | None] | None:

@@ -72,14 +72,15 @@ def draw_curves(
                 at = x[order] + (not is_number) * 0.6 * ((number + 0.5) / len(names) - 0.5)
                 colour = _COLOURS[number % len(_COLOURS)]
                 axes.vlines(at, low, high, colour, lw=0.8)
+                axes.plot([*at, *at], [*low, *high], "_", color=colour, ms=4, mew=0.8)
                 handles += axes.plot(
                     at,
                     value,
                     color=colour,
                     ls=_DASHES[number % len(_DASHES)] if is_number else "",
                     marker=_MARKS[number % len(_MARKS)],
-                    markerfacecolor="white" if number % 2 else colour,
-                    markersize=3.5,
+                    markerfacecolor="none" if number % 2 else colour,
+                    markersize=5 if number % 2 else 3.5,
                     lw=1,
                 )
             if panel.level is not None:

@@ -114,8 +114,11 @@ def _worst_drops(result: Comparison) -> list[str]:
             worst = [f"{drop} ({ratio:.3f})" for drop, ratio in result.worst_drops(name).items()]
             lines += [f"  {', '.join(worst)} for {printable(name)}"] * bool(worst)
     against = "the heuristic" if result.reference is None else printable(result.reference)
-    head = f"Worst drops against {against}, with their ratios. `mmwave-gym replay` shows one."
-    return ["", head, *lines] if lines and len(result.seeds) > 1 else []
+    head = f"Worst drops against {against}, with their ratios:"
+    cell = f"--task {task}" if (task := task_of(result.config)) else "CELL_FLAGS"
+    how = f"{cell} --split {result.split} --drop N --trace FILE.csv"
+    lines = [head, *lines, f"To look at one: mmwave-gym replay POLICY {how}"] if lines else []
+    return ["", *lines] if lines and len(result.seeds) > 1 else []
 
 
 def _row(result: Comparison, name: str) -> dict[str, str]:
