@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
+# The install compiles no bytecode, so Python must be free to keep that of what it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install run test test-lowest lint docs results benchmark interop
 
 install: $(INSTALLED)
