@@ -75,7 +75,8 @@ def test_a_policy_that_does_not_fit_one_value_leaves_a_gap():
     assert np.isnan(found.figure("ratio", "random", (4,)).value)
     assert found.figure("ratio", "random", (5,)) == found.results[5,].ratios["random"]
     assert found.to_frame().groupby("policy").size().to_dict() == {"mine.py:five": 2, "random": 4}
-    gap, whole = (line.get_ydata() for line in found.draw().axes[0].lines)
+    curves = [line for line in found.draw().axes[0].lines if line.get_marker() != "_"]
+    gap, whole = (line.get_ydata() for line in curves)
     assert np.isnan(gap).tolist() == [True, False] and not np.isnan(whole).any()
     assert found.draw().axes[1].get_xlabel() == "Number of UEs"
 
@@ -156,7 +157,7 @@ def test_the_splits_share_no_drop_and_every_output_says_which(capsys):
 
 
 def test_a_reference_gives_paired_ratios_and_the_worst_drops():
-    result = evaluate("random", SHORT, 12, 3, reference="greedy")
+    result = evaluate("random", {"n_blocks": 30}, 12, 3, reference="greedy")
     own, greedy = (result.policies[name].score_per_drop for name in ("random", "greedy"))
     paired = stats.bootstrap(
         (own, greedy), lambda a, b: a.mean() / b.mean(), paired=True, method="percentile", rng=1
