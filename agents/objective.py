@@ -9,22 +9,16 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepRetu
 
 from agents.settings import Settings
 from mmwave_gym.config import Config
+from mmwave_gym.envs.reward import gm_reward
 
 
 class Objective(VecEnvWrapper):
-    """Shifts and scales the reward, and with the objective "gm" replaces it first.
-
-    The env's reward follows averages that forget, while a drop is judged by all that each UE got.
-    "gm" is the rise of Σ ln D over the UEs, where D is the throughput delivered so far plus W mega
-    blocks at the initial rate. The rise shrinks as 1/(t + W), so it is multiplied by (t + W)/W.
-    """
+    """Shifts and scales the reward, and for the objective "gm" takes `gm_reward` instead."""
 
     def __init__(self, venv: VecEnv, settings: Settings, config: Config) -> None:
         # The buffers of Stable-Baselines3 cannot hold a lone number, so each gets an axis.
         super().__init__(venv, _each(venv.observation_space, _box_with_axis, spaces.Dict))
-        self._settings, self._window = settings, config.window
-        self._n_sites = config.n_sites
-        self._prior = config.window * config.initial_rate_mbps
+        self._settings, self._config, self._n_sites = settings, config, config.n_sites
         self._delivered = np.zeros((self.num_envs, config.n_ues))
         self._index = np.zeros(self.num_envs)
 
@@ -38,8 +32,8 @@ class Objective(VecEnvWrapper):
         observations, rewards, ended, infos = self.venv.step_wait()
         if self._settings.objective == "gm":
             throughput = np.array([info["throughput"] for info in infos])
-            rise = np.log1p(throughput / (self._delivered + self._prior)).sum(1)
-            rewards = (rise * (1 + self._index / self._window)).astype(np.float32)
+            rewards = gm_reward(self._config, throughput, self._delivered, self._index)
+            rewards = rewards.astype(np.float32)
             self._delivered += throughput
             self._index += 1
             self._delivered[ended], self._index[ended] = 0, 0

@@ -75,7 +75,7 @@ class Settings:
 
 @dataclass(frozen=True, kw_only=True)
 class PPOSettings(Settings):
-    """PPO, which plays `MmWave-v0`."""
+    """PPO, whose action is a score for each beam, and any other controls."""
 
     algorithm = "ppo"
     discrete = False
@@ -98,7 +98,7 @@ class PPOSettings(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class DQNSettings(Settings):
-    """DQN, which plays `MmWaveDiscrete-v0`."""
+    """DQN, whose action is the number of a beam set."""
 
     algorithm = "dqn"
     discrete = True

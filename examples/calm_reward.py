@@ -9,7 +9,7 @@ from mmwave_lab import evaluate
 
 def calm(view):
     switched = (view.chosen & ~view.chosen_before).sum(axis=1)
-    return view.reward - 0.2 * switched
+    return view.gm_reward - 0.05 * switched
 
 
 if __name__ == "__main__":

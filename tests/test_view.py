@@ -15,6 +15,8 @@ from helpers import DATA, channel_set
 from test_episodes import true_drop
 from test_vector import same, tour
 
+import agents
+from agents.objective import Objective
 from mmwave_gym import TASKS, ChannelSet, MegaBlock, split_observation
 from mmwave_gym.envs.view import View
 
@@ -270,3 +272,18 @@ def test_the_docs_list_every_array():
     table = page.partition("| Array |")[2].partition("\n\n")[0]
     firsts = " ".join(row.split("|")[1] for row in table.splitlines()[2:])
     assert sorted(firsts.replace("`", "").replace(",", "").split()) == PARTS
+
+
+def test_gm_reward_is_the_rise_of_the_logs_of_what_was_delivered_and_is_what_training_sees():
+    settings = agents.PPOSettings(reward_offset=0, reward_scale=1)
+    cells = agents.SB3VecEnv(3, window=5, initial_rate_mbps=4)
+    training = Objective(cells, settings, cells.env.config)
+    training.reset()
+    assert not cells.env.view().gm_reward.any()
+    held, rng = np.full((3, 10), 20.0), np.random.default_rng(0)
+    for step in range(8):
+        _, seen, _, infos = training.step(rng.random((3, 10)))
+        before, held = held, held + [info["throughput"] for info in infos]
+        expected = (np.log(held) - np.log(before)).sum(axis=1) * (step + 5) / 5
+        assert cells.env.view().gm_reward == pytest.approx(expected)
+        assert seen == pytest.approx(expected)

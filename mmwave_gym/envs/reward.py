@@ -1,7 +1,10 @@
 """The reward of one step."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from mmwave_gym.cell.queues import COMPLETED, Queues
 from mmwave_gym.cell.state import History
@@ -37,3 +40,14 @@ def compute_reward(rewards: Rewards, history: History, queues: Queues | None, ce
         else:
             reward += math.log(history.average_rate[cell, ue] / before[ue])
     rewards.value[cell] = reward
+
+
+def gm_reward(config: Config, throughput: Floats, before: Floats, index: NDArray[Any]) -> Floats:
+    """Return a reward [cells] that follows the GM, for the mega blocks numbered `index` [cells].
+
+    The env's reward follows averages that forget, while a drop is judged by all that each UE got.
+    This is the rise of Σ ln D, where D is the throughput [cells, UEs] summed so far, plus W mega
+    blocks at the initial rate. The rise shrinks as 1/(t + W), so it is multiplied by (t + W)/W.
+    """
+    rise = np.log1p(throughput / (before + config.window * config.initial_rate_mbps)).sum(axis=1)
+    return rise * (1 + index / config.window)

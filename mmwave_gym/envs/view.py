@@ -15,6 +15,7 @@ from mmwave_gym.compiled.jit import Floats, kernel, zeros
 from mmwave_gym.compiled.lanes import LANES
 from mmwave_gym.config import Config
 from mmwave_gym.envs.cells import AgentCells
+from mmwave_gym.envs.reward import gm_reward
 
 Array = NDArray[Any]
 
@@ -209,6 +210,13 @@ class View:
     def reward(self) -> Any:
         """One number: the last step's reward, of the kind that the `Config` names."""
         return self._cells.rewards.value
+
+    @_part
+    def gm_reward(self) -> Any:
+        """One number: the last step's reward under the training objective "gm"."""
+        history = self._state.history
+        before = history.delivered - history.throughput
+        return gm_reward(self.config, history.throughput, before, np.maximum(history.index - 1, 0))
 
     @_part
     def site(self) -> Any:

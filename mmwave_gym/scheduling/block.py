@@ -55,6 +55,8 @@ class MegaBlock:
         oldest_mbit: [UEs], what is left of that packet. None for the whole of a finite backlog.
         error: [links, preferred beams], the variance by which the belief may be off, before the
             margins. None for zeros, as in a cell that neither predicts nor allows for it.
+
+    With several sites, the env's blocks also have `site` and the `network_` arrays.
     """
 
     channel: Complexes

@@ -129,14 +129,16 @@ def main(argv: list[str]) -> None:
     finally:
         if out is None and not any(folder.iterdir()):
             folder.rmdir()
+    run = runs.Run.read(folder)
+    reward = "your function" if "reward" in run.code else f"--objective {run.settings.objective}"
     print(
         f"Trained for {progress['step']:,} steps in {progress['seconds']:.0f} s, "
         f"{progress['env_share']:.0%} of it inside env.step.\n"
-        f"It was rewarded by --objective {runs.Run.read(folder).settings.objective}.\n"
+        f"It was rewarded by {reward}.\n"
         f"Kept the best: {_describe(progress['best'])}.\n"
         f"To test it: mmwave-gym evaluate heuristic {quoted}"
         + (f" --channels {shlex.quote(str(channels))}" if channels else "")
-        + " --trust-code" * bool(runs.Run.read(folder).code.keys() - {"reward"})
+        + " --trust-code" * bool(run.code.keys() - {"reward"})
     )
 
 

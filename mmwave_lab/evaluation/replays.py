@@ -76,7 +76,10 @@ def replay(
     match, label = Match(world, solver, keep_notes=False), named.label_of(policy)
     seeds, (player, *others) = world.seeds(drop, 1, "drop"), match.players(policy)
     if others:
-        raise InputError(f"{label} is a group of {1 + len(others)} policies. Replay one of them.")
+        names = [named.label_of(each) for each in named.members(policy)]
+        raise InputError(
+            f"{label} is a group of {len(names)} policies. Replay one of them: {', '.join(names)}."
+        )
     if isinstance(player, BaselinePlayer) and baselines.class_of(player.name).answers == "gm":
         raise InputError(f"{label} is a figure for a whole drop, so it has no mega blocks to show.")
     match.check([[player]], seeds)

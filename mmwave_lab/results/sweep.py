@@ -196,8 +196,10 @@ class Sweep:
                 level = {"ratio": 1.0, "satisfied": 0.9}.get(kind)
                 panels.append(Panel(labels[kind], title, curves, level))
         first = next(iter(self.results.values()))
+        names = [*map(self.name_of, self.policies)]
         note = f"{len(first.seeds)} {first.split} drops, 95% intervals"
-        return draw_curves(field, values, [*map(self.name_of, self.policies)], panels, note)
+        note += ". * Not achievable" * any(name.endswith(" *") for name in names)
+        return draw_curves(field, values, names, panels, note)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write `sweep.csv`, `.json`, `.pdf` and `.png` into a folder."""

@@ -92,8 +92,8 @@ def as_text(result: Comparison) -> str:
     task = task_of(result.config)
     lines = [
         f"Cell: {describe_cell(result.config)}" + (f" (the task {task})" if task else ""),
-        f"Drops: {len(result.seeds)} ({describe_drops(result)}). "
-        "Brackets are 95% intervals, and ratios are paired.",
+        f"Drops: {len(result.seeds)} ({describe_drops(result)})."
+        + " Brackets are 95% intervals, and ratios are paired." * (len(result.seeds) > 1),
         "",
         table_text(list(rows[0]), [list(row.values()) for row in rows]),
     ]
@@ -115,8 +115,9 @@ def _worst_drops(result: Comparison) -> list[str]:
             lines += [f"  {', '.join(worst)} for {printable(name)}"] * bool(worst)
     against = "the heuristic" if result.reference is None else printable(result.reference)
     head = f"Worst drops against {against}, with their ratios:"
-    cell = f"--task {task}" if (task := task_of(result.config)) else "CELL_FLAGS"
-    how = f"{cell} --split {result.split} --drop N --trace FILE.csv"
+    task = task_of(result.config)
+    how = f"--split {result.split} --drop N --trace FILE.csv"
+    how = f"--task {task} {how}" if task else f"{how}, with this cell's flags"
     lines = [head, *lines, f"To look at one: mmwave-gym replay POLICY {how}"] if lines else []
     return ["", *lines] if lines and len(result.seeds) > 1 else []
 
