@@ -50,4 +50,5 @@ def gm_reward(config: Config, throughput: Floats, before: Floats, index: NDArray
     blocks at the initial rate. The rise shrinks as 1/(t + W), so it is multiplied by (t + W)/W.
     """
     rise = np.log1p(throughput / (before + config.window * config.initial_rate_mbps)).sum(axis=1)
-    return rise * (1 + index / config.window)
+    rewards: Floats = rise * (1 + index / config.window)
+    return rewards
