@@ -54,8 +54,8 @@ def take_turns(block: Block, first_turn: int, first_rbl: int, streams: Streams, 
     """At turn t, give each beam its link number (t div s + t mod s) mod its count of links.
 
     Only links with data count.
-    s is the product of the later beams' counts. This goes round all link sets, as an odometer
-    would, but keeps every digit moving, so that no UE waits long. RBLs before `first_rbl` stay.
+    s is the product of the later beams' counts. This goes round all link sets, while every beam
+    changes its link often, so that no UE waits long. RBLs before `first_rbl` stay.
     """
     n_rbls, n_streams = plan.links.shape
     stride, end, own = 1, first_turn + n_rbls, streams.candidates[:, 0]

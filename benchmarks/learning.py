@@ -57,7 +57,7 @@ _OPEN = {
     "sounding": f"dqn {_PREDICTING} --steps 2000000",
     "dense": (
         "ppo --priority forecast --power mcs --margin-step-db 5 --target-error-rate 0.07 "
-        "--controls beams weights margins --observation links --steps 2500000 --batch-size 512 "
+        "--controls beams weights margins --observation links --steps 4000000 --batch-size 512 "
         "--cooperation 0.75 --validate-every 204800"
     ),
 }
