@@ -18,7 +18,7 @@ class Objective(VecEnvWrapper):
     def __init__(self, venv: VecEnv, settings: Settings, config: Config) -> None:
         # The buffers of Stable-Baselines3 cannot hold a lone number, so each gets an axis.
         super().__init__(venv, _each(venv.observation_space, _box_with_axis, spaces.Dict))
-        self._settings, self._config, self._n_sites = settings, config, config.n_sites
+        self._settings, self._config = settings, config
         self._delivered = np.zeros((self.num_envs, config.n_ues))
         self._index = np.zeros(self.num_envs)
 
@@ -37,8 +37,8 @@ class Objective(VecEnvWrapper):
             self._delivered += throughput
             self._index += 1
             self._delivered[ended], self._index[ended] = 0, 0
-        if self._n_sites > 1:
-            means = rewards.reshape(-1, self._n_sites).mean(axis=1).repeat(self._n_sites)
+        if (n_sites := self._config.n_sites) > 1:
+            means = rewards.reshape(-1, n_sites).mean(axis=1).repeat(n_sites)
             rewards = rewards + self._settings.cooperation * (means - rewards)
         rewards = (rewards - self._settings.reward_offset) * self._settings.reward_scale
         for cell in np.flatnonzero(ended):

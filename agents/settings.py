@@ -174,8 +174,13 @@ _BY_TASK: dict[str, dict[str, dict[str, Any]]] = {
             "objective": "env",
         },
         "dense": _SLOWER_PPO
-        | {"steps": 600_000, "gamma": 0.5, "reward_offset": 1.0, "validation_drops": 32}
-        | {"batch_size": 280},  # which divides a rollout of 70 sites
+        | {
+            "steps": 600_000,
+            "gamma": 0.5,
+            "reward_offset": 1.0,
+            "validation_drops": 32,
+            "batch_size": 280,  # which divides a rollout of 70 sites
+        },
     },
     "dqn": {
         "crowded": _DQN | {"steps": 200_000, "validate_every": 51_200, "gamma": 0.3},

@@ -11,7 +11,8 @@ html_theme = "furo"
 html_show_copyright = False
 html_static_path, html_css_files = ["static"], ["site.css"]
 exclude_patterns = ["_build"]
-myst_heading_anchors, myst_enable_extensions = 3, ["html_image"]
+myst_heading_anchors = 3
+myst_enable_extensions = ["html_image"]
 smartquotes = False  # They would turn the -- of a flag into a dash.
 
 default_role = "literal"

@@ -216,7 +216,7 @@ class View:
         """One number: the last step's reward under the training objective "gm"."""
         history = self._state.history
         before = history.delivered - history.throughput
-        return gm_reward(self.config, history.throughput, before, np.maximum(history.index - 1, 0))
+        return gm_reward(self.config, history.throughput, before, history.index - 1)
 
     @_part
     def site(self) -> Any:

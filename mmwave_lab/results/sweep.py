@@ -77,7 +77,7 @@ class Sweep:
             for label, scores in result.policies.items()
             if (text := describe_method(scores))
         }
-        stars = ["* Not achievable."] * any(row[0].endswith(" *") for row in rows)
+        stars = ["* Not achievable."] * self._has_unachievable()
         parts = [
             [
                 f"Cell: {describe_cell(first.config, but=self.over)}",
@@ -196,10 +196,9 @@ class Sweep:
                 level = {"ratio": 1.0, "satisfied": 0.9}.get(kind)
                 panels.append(Panel(labels[kind], title, curves, level))
         first = next(iter(self.results.values()))
-        names = [*map(self.name_of, self.policies)]
         note = f"{len(first.seeds)} {first.split} drops, 95% intervals"
-        note += ". * Not achievable" * any(name.endswith(" *") for name in names)
-        return draw_curves(field, values, names, panels, note)
+        note += ". * Not achievable" * self._has_unachievable()
+        return draw_curves(field, values, [*map(self.name_of, self.policies)], panels, note)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write `sweep.csv`, `.json`, `.pdf` and `.png` into a folder."""
@@ -212,6 +211,10 @@ class Sweep:
         files.write_text(summary, json.dumps(self.to_dict(), allow_nan=False) + "\n")
         for path in pictures:
             save_figure(self.draw(), path, dpi=200)
+
+    def _has_unachievable(self) -> bool:
+        played = (x for result in self.results.values() for x in result.policies.values())
+        return not all(scores.achievable for scores in played)
 
     def _capacity_lines(self) -> list[str]:
         lines, other = [], [name for name in self.over if name != "n_ues"]

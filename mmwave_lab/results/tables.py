@@ -113,13 +113,14 @@ def _worst_drops(result: Comparison) -> list[str]:
         if not (scores.is_bound or np.array_equal(scores.score_per_drop, result.reference_score)):
             worst = [f"{drop} ({ratio:.3f})" for drop, ratio in result.worst_drops(name).items()]
             lines += [f"  {', '.join(worst)} for {printable(name)}"] * bool(worst)
+    if not lines or len(result.seeds) < 2:
+        return []
     against = "the heuristic" if result.reference is None else printable(result.reference)
     head = f"Worst drops against {against}, with their ratios:"
+    flags = f"--split {result.split} --drop N --trace FILE.csv"
     task = task_of(result.config)
-    how = f"--split {result.split} --drop N --trace FILE.csv"
-    how = f"--task {task} {how}" if task else f"{how}, with this cell's flags"
-    lines = [head, *lines, f"To look at one: mmwave-gym replay POLICY {how}"] if lines else []
-    return ["", *lines] if lines and len(result.seeds) > 1 else []
+    how = f"--task {task} {flags}" if task else f"{flags}, with this cell's flags"
+    return ["", head, *lines, f"To look at one: mmwave-gym replay POLICY {how}"]
 
 
 def _row(result: Comparison, name: str) -> dict[str, str]:
