@@ -14,12 +14,12 @@ from agents.runs import Run
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, check_controls
-from mmwave_gym.envs.observation import built_in_space, check_observation
+from mmwave_gym.envs.observations.layout import built_in_space, check_observation
 from mmwave_gym.envs.options import Channels
 from mmwave_gym.envs.single import MmWaveEnv
-from mmwave_gym.radio.channel_set import open_channels
+from mmwave_gym.importing.channel_set import open_channels
 from mmwave_gym.seeds import TRAINING
-from mmwave_gym.user_code import Code, as_code, name_of
+from mmwave_gym.user_code.code import Code, as_code, name_of
 
 ROLES = ("observation", "network", "reward")
 TO_ACT = ROLES[:2]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from mmwave_gym.envs.observation import (
+from mmwave_gym.envs.observations.layout import (
     CELL_COLUMNS,
     N_FEATURES,
     N_LINK_COLUMNS,

@@ -7,7 +7,7 @@ from agents.encoders import LinkEncoder, blank_head, leakage_edges, make_encoder
 from agents.settings import Settings
 from mmwave_gym.config import Config
 from mmwave_gym.controls import ActionLayout
-from mmwave_gym.envs.observation import Observation, split_observation
+from mmwave_gym.envs.observations.layout import Observation, split_observation
 
 _RBL_WIDTH = 8  # There are hundreds of pairs of an RBL and a link, so each gets few features.
 # Of the start `sticky`: the factor on a beam that is on, and the age that doubles another's worth.

@@ -17,7 +17,7 @@ from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
 from mmwave_gym.controls import ActionLayout
 from mmwave_gym.envs.actions import list_beam_sets
-from mmwave_gym.envs.observation import (
+from mmwave_gym.envs.observations.layout import (
     N_FEATURES,
     Layout,
     split_observation,

@@ -14,7 +14,7 @@ from agents.link_network import ControlNetwork
 from agents.networks import ScoreNetwork, make_network, to_scores
 from agents.settings import Settings
 from mmwave_gym.config import Config
-from mmwave_gym.envs.observation import split_observation
+from mmwave_gym.envs.observations.layout import split_observation
 
 
 def set_log_prob(logits: Tensor, in_use: Tensor, scores: Tensor, size: int) -> Tensor:

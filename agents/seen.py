@@ -9,7 +9,7 @@ from pathlib import Path
 
 from agents.runs import PROGRESS, Run
 from mmwave_gym.checks import InputError
-from mmwave_gym.radio.channel_set import ChannelSet
+from mmwave_gym.importing.channel_set import ChannelSet
 
 
 def seen_drops(channels: ChannelSet) -> dict[str, list[str]]:
@@ -53,7 +53,7 @@ def check_unseen(
     if count := sum(drop in seen for drop in tested):
         raise InputError(
             f"{folder} saw {count} of these {len(tested)} {split} drops in training"
-            f"{' or validation' * (split == 'test')}. "
+            f"{' or validation' if split == 'test' else ''}. "
             "Import the channels with the order and the shares that it had, or train it again."
         )
     same_file = channels.path is not None and channels.path.resolve() == Path(run.channels)

@@ -6,7 +6,7 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepReturn, VecEnvWrapper
 
 from agents.vec_env import SB3VecEnv
-from mmwave_gym.envs.interface import one_cell
+from mmwave_gym.envs.observations.observer import one_cell
 
 
 class SiteVecEnv(VecEnvWrapper):

@@ -32,8 +32,8 @@ from mmwave_gym import files
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.controls import BEAMS, check_controls
 from mmwave_gym.envs.options import ConfigLike, resolve_options
-from mmwave_gym.radio.channel_set import ChannelSet, open_channels
-from mmwave_gym.user_code import Code, is_code
+from mmwave_gym.importing.channel_set import ChannelSet, open_channels
+from mmwave_gym.user_code.code import Code, is_code
 
 Progress = dict[str, Any]
 Report = Callable[[int, Progress], None]

@@ -6,7 +6,7 @@ from typing import Any
 from agents.agent import Agent
 from mmwave_gym import seeds
 from mmwave_gym.config import Config
-from mmwave_gym.envs.observation import split_observation
+from mmwave_gym.envs.observations.layout import split_observation
 from mmwave_gym.envs.options import Channels, resolve_options
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 from mmwave_gym.score import drop_score, warn_if_nothing_due

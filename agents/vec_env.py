@@ -9,7 +9,7 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from mmwave_gym import checks, seeds
-from mmwave_gym.envs.interface import one_cell
+from mmwave_gym.envs.observations.observer import one_cell
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 
 

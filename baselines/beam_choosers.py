@@ -15,16 +15,16 @@ from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, holds_beli
 from mmwave_gym.scheduling.coefficients import compute_coefficients, top_beams
 from mmwave_gym.scheduling.inner_layers import run_inner_layers
 from mmwave_gym.scheduling.rules import Rules
-from mmwave_gym.scheduling.workspace import Trial, Workspace, workspace
+from mmwave_gym.scheduling.workspace import Ranking, Workspace, workspace
 
 MAX_BEAM_SETS = 200_000
 
 
 @kernel
-def rank_beams(table: McsTable, block: Block, trial: Trial, beams: Ints) -> None:
+def rank_beams(table: McsTable, block: Block, ranking: Ranking, beams: Ints) -> None:
     """Compute the coefficients, and fill `beams` with the best by them."""
-    compute_coefficients(table, block, trial)
-    top_beams(trial.beam_total, beams)
+    compute_coefficients(table, block, ranking)
+    top_beams(ranking.beam_total, beams)
 
 
 @kernel
@@ -37,7 +37,7 @@ def serve_best_set(rules: Rules, block: Block, beam_sets: Ints, work: Workspace)
         if again and best == turn - 1:
             break
         beams = beam_sets[best if again else turn]
-        value = run_inner_layers(rules, block, work.trial, beams, work.streams, work.plan)
+        value = run_inner_layers(rules, block, work.ranking, beams, work.streams, work.plan)
         if value > best_value:
             best, best_value = turn, value
     for stream in range(beam_sets.shape[1]):
@@ -53,11 +53,13 @@ class Heuristic(Baseline):
         """Return the allocation of one mega block."""
         block = self.weighed(block)
         view, work = packed(block), workspace(block, self.config.n_rf_chains)
-        rank_beams(self._rules.table, view, work.trial, work.plan.beams)
-        serve_best_set(self._rules, view, self._beam_sets(block, work.trial, work.plan.beams), work)
+        rank_beams(self._rules.table, view, work.ranking, work.plan.beams)
+        serve_best_set(
+            self._rules, view, self._beam_sets(block, work.ranking, work.plan.beams), work
+        )
         return work.plan.allocation()
 
-    def _beam_sets(self, block: MegaBlock, trial: Trial, top: Ints) -> Ints:
+    def _beam_sets(self, block: MegaBlock, ranking: Ranking, top: Ints) -> Ints:
         """Return the sets to choose among, given the coefficients and the top beams by them."""
         return top[None]
 
@@ -119,7 +121,7 @@ class RandomBeams(Heuristic):
         """Begin a drop, whose choices follow from `seed`."""
         self._random = np.random.default_rng(seed)
 
-    def _beam_sets(self, block: MegaBlock, trial: Trial, top: Ints) -> Ints:
+    def _beam_sets(self, block: MegaBlock, ranking: Ranking, top: Ints) -> Ints:
         return np.sort(self._random.permutation(len(block.beam_gram))[: len(top)])[None]
 
 
@@ -137,7 +139,7 @@ class BestBeams(Heuristic):
                 f"{MAX_BEAM_SETS:,}. Use greedy or heuristic, or lower n_ues or n_rf_chains."
             )
 
-    def _beam_sets(self, block: MegaBlock, trial: Trial, top: Ints) -> Ints:
+    def _beam_sets(self, block: MegaBlock, ranking: Ranking, top: Ints) -> Ints:
         self.admit(block)
         return _combinations(len(block.beam_gram), len(top))
 

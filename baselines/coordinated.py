@@ -46,7 +46,7 @@ class _OfSites(Baseline):
     def _serve(self, block: MegaBlock, on: Beams) -> Allocation:
         """Run the inner layers on one site's beams."""
         view, work = packed(block), workspace(block, self.config.n_rf_chains)
-        rank_beams(self._rules.table, view, work.trial, work.plan.beams)
+        rank_beams(self._rules.table, view, work.ranking, work.plan.beams)
         serve_best_set(self._rules, view, np.flatnonzero(on)[None], work)
         return work.plan.allocation()
 

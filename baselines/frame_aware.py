@@ -38,7 +38,7 @@ class FrameAware(Baseline):
         """Return the allocation of one mega block."""
         weight, scores, _ = self._weigh(block)
         view, work = packed(with_weight(block, weight)), workspace(block, self.config.n_rf_chains)
-        rank_beams(self._rules.table, view, work.trial, work.plan.beams)
+        rank_beams(self._rules.table, view, work.ranking, work.plan.beams)
         beams = np.sort(np.argsort(-scores, kind="stable")[: len(work.plan.beams)])
         serve_best_set(self._rules, view, beams[None], work)
         return work.plan.allocation()

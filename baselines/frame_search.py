@@ -109,7 +109,7 @@ def climb(
             weight[one] *= _AT_LAST[kind]
         for link, ue in enumerate(block.ue_of):
             block.weight[link] = weight[ue]
-        rank_beams(rules.table, block, work.trial, work.plan.beams)
+        rank_beams(rules.table, block, work.ranking, work.plan.beams)
         serve_best_set(rules, block, beams, work)
         carry(block, work.plan, work.streams.left, sent, None)
         value = _value(goal, sent)

@@ -57,10 +57,10 @@ class Greedy(Baseline):
     def schedule_by_weight(self, block: MegaBlock) -> Allocation:
         """Return an allocation with a high Σ weight·rate: all but the first change."""
         view, work = packed(block), workspace(block, self.config.n_rf_chains)
-        trial, streams, plan = work
+        ranking, streams, plan = work
         size = len(plan.beams)
-        rank_beams(self._rules.table, view, trial, plan.beams)
-        for rival in np.argsort(-trial.beam_total, kind="stable")[size : size + _RIVALS]:
+        rank_beams(self._rules.table, view, ranking, plan.beams)
+        for rival in np.argsort(-ranking.beam_total, kind="stable")[size : size + _RIVALS]:
             # The first row keeps the set, and each other puts the rival in one beam's place.
             sets = np.where(np.eye(size + 1, size, -1, bool), rival, plan.beams)
             serve_best_set(self._judge, view, np.sort(sets), work)

@@ -13,7 +13,7 @@ DOUBT = 0.2  # samples' worth of belief that reports are unrelated
 HORIZON = 8  # mega blocks after which a report is taken to say nothing
 
 
-class Predictor:
+class BlockPredictor:
     """A linear predictor for each link and beam, fitted by least squares as the drop goes on.
 
     An entry is a sum of paths that each turn at their own steady rate, the same in every RBL. So

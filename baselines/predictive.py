@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.beam_choosers import rank_beams, serve_best_set
 from baselines.greedy import Greedy
-from baselines.prediction import Predictor
+from baselines.prediction import BlockPredictor
 from baselines.robust_link import best_mcs, radiated, robust_precoder
 from baselines.sticky import keep_apart
 from mmwave_gym.compiled.jit import Complexes, Floats
@@ -27,7 +27,7 @@ class Predictive(Greedy):
     """
 
     own_layers: ClassVar = {"user_selection": "greedy", "power": "water-filling"}
-    _predictor: Predictor | None = None
+    _predictor: BlockPredictor | None = None
 
     @property
     def method(self) -> dict[str, Any]:
@@ -42,7 +42,7 @@ class Predictive(Greedy):
         """Return the allocation of one mega block. A drop's blocks must come in order."""
         block = self.weighed(block)
         if self._predictor is None or not self._predictor.follows(block):
-            self._predictor = Predictor(block, self.config.report_noise)
+            self._predictor = BlockPredictor(block, self.config.report_noise)
         guess, error = self._predictor.predict(block)
         plan = self._select(with_channel(block, self._as_belief(block, guess, error)), error)
 
@@ -96,13 +96,13 @@ class PredictiveTuned(Predictive):
 
     def _select(self, block: MegaBlock, error: Floats) -> Allocation:
         view, work = packed(block), workspace(block, self.config.n_rf_chains)
-        rank_beams(self._rules.table, view, work.trial, work.plan.beams)
+        rank_beams(self._rules.table, view, work.ranking, work.plan.beams)
         fresh = block.report_age <= self.config.report_delay
-        worth = work.trial.beam_total * np.where(
+        worth = work.ranking.beam_total * np.where(
             fresh, _LOYALTY, 1 + (block.report_age / _PATIENCE) ** 2
         )
         on_beam = block.beam_of[:, None] == np.arange(len(worth))
-        leader = np.where(on_beam, work.trial.link_total[:, None], -1).argmax(axis=0)
+        leader = np.where(on_beam, work.ranking.link_total[:, None], -1).argmax(axis=0)
         own = block.mean_gain[leader, block.beam_of[leader]]
         beams = keep_apart(worth, error[leader], own, _SHYNESS, len(work.plan.beams))
         serve_best_set(self._rules, view, beams[None], work)

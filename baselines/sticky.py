@@ -5,7 +5,7 @@ import numpy as np
 from baselines.beam_choosers import Heuristic
 from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.scheduling.block import MegaBlock
-from mmwave_gym.scheduling.workspace import Trial
+from mmwave_gym.scheduling.workspace import Ranking
 
 # Chosen on validation drops.
 _LOYALTY = 7.0  # the factor on a beam whose report is as fresh as any can be
@@ -26,14 +26,14 @@ class Sticky(Heuristic):
        late reports cannot cancel them.
     """
 
-    def _beam_sets(self, block: MegaBlock, trial: Trial, top: Ints) -> Ints:
+    def _beam_sets(self, block: MegaBlock, ranking: Ranking, top: Ints) -> Ints:
         own = block.mean_gain[np.arange(len(block.beam_of)), block.beam_of]
         on_beam = block.beam_of[:, None] == np.arange(len(block.beam_gram))
         promise = self._long_term_worth(block, own, len(top))[:, None] * on_beam
-        stale = _TRUST * trial.beam_total + (1 - _TRUST) * promise.max(axis=0)
+        stale = _TRUST * ranking.beam_total + (1 - _TRUST) * promise.max(axis=0)
         stale *= 1 + (block.report_age / _PATIENCE) ** 2
         fresh = block.report_age <= self.config.report_delay
-        worth = np.where(fresh, _LOYALTY * trial.beam_total, stale)
+        worth = np.where(fresh, _LOYALTY * ranking.beam_total, stale)
 
         leader = promise.argmax(axis=0)
         return keep_apart(worth, block.mean_gain[leader], own[leader], _SHYNESS, len(top))[None]

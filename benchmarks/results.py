@@ -14,10 +14,10 @@ from agents.runs import OPEN
 from mmwave_gym import TASKS
 from mmwave_gym.files import write_text
 from mmwave_lab import Result
-from mmwave_lab.evaluation import stored
-from mmwave_lab.evaluation.benchmark import rows_of, unlearnt
-from mmwave_lab.evaluation.evaluator import Match
-from mmwave_lab.evaluation.players import DEFAULT_DROPS, World
+from mmwave_lab.experiments import published
+from mmwave_lab.experiments.benchmark import rows_of, unlearnt
+from mmwave_lab.experiments.evaluator import Evaluator
+from mmwave_lab.playing.world import DEFAULT_DROPS, World
 from mmwave_lab.results.plots import save_figure
 from mmwave_lab.results.statistics import estimate
 from mmwave_lab.results.tables import markdown_table, shown_name
@@ -37,7 +37,7 @@ class Options:
 
 def stored_result(task):
     """Return all of a task's stored rows."""
-    rows = {name: stored.load_row(task, name, len(SEEDS), timed=True) for name in rows_of(task)}
+    rows = {name: published.load_row(task, name, len(SEEDS), timed=True) for name in rows_of(task)}
     return Result.beside(rows["heuristic"], TASKS[task], SEEDS, rows)
 
 
@@ -165,11 +165,11 @@ def main(options):
     places = [(task, name) for task in TASKS for name in rows_of(task)]
     for task, name in places:
         if any(fnmatch(f"{task}/{name}", pattern) for pattern in options.play):
-            match = Match(World(TASKS[task]), jobs=options.jobs, own_methods=True)
+            match = Evaluator(World(TASKS[task]), jobs=options.jobs, own_methods=True)
             (scores,) = match.play([match.players(name)], SEEDS)
-            stored.save_row(task, name, scores)
+            published.save_row(task, name, scores)
             print(f"{task}/{name}: {scores.score:.4f}, {scores.ms_per_block:.3f} ms", flush=True)
-    if missing := ["/".join(x) for x in places if stored.load_row(*x, len(SEEDS)) is None]:
+    if missing := ["/".join(x) for x in places if published.load_row(*x, len(SEEDS)) is None]:
         raise SystemExit(f"The pages still need {', '.join(missing)}.")
     results = {task: stored_result(task) for task in TASKS}
     fill(ROOT / "README.md", "headline", headline(results))

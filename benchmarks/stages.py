@@ -7,7 +7,7 @@ import numpy as np
 
 from mmwave_gym.cell.step import believe, block_of, fetch_beliefs
 from mmwave_gym.compiled.jit import kernel, row
-from mmwave_gym.envs.slots import observe
+from mmwave_gym.envs.observations.slots import observe
 from mmwave_gym.scheduling.coefficients import compute_coefficients
 from mmwave_gym.scheduling.inner_layers import run_inner_layers
 
@@ -24,7 +24,11 @@ STAGES = (
 def run_stage(stage, state, actions, rewards, rows, scratch):
     channel = scratch.channel
     for cell in range(len(state.weight)):
-        drop, trial, plan = row(state.drops, cell), row(state.trials, cell), row(state.plans, cell)
+        drop, ranking, plan = (
+            row(state.drops, cell),
+            row(state.rankings, cell),
+            row(state.plans, cell),
+        )
         beams, block = plan.beams[: drop.n_beams[0]], block_of(state, cell, channel)
         if stage == 0:
             for ue in range(state.fading.phased_for.shape[1]):
@@ -32,13 +36,13 @@ def run_stage(stage, state, actions, rewards, rows, scratch):
             for link, slot in enumerate(drop.beam_of):
                 believe(state, cell, state.history.index[cell], link, slot, channel, channel)
         elif stage == 1:
-            compute_coefficients(state.rules.table, block, trial)
+            compute_coefficients(state.rules.table, block, ranking)
         elif stage == 2:
             observe(state, cell, channel, rows)
         elif stage == 3:
             fetch_beliefs(state, cell, beams, channel)
         else:
-            run_inner_layers(state.rules, block, trial, beams, scratch.streams, plan)
+            run_inner_layers(state.rules, block, ranking, beams, scratch.streams, plan)
 
 
 def step_profile(n_cells=64, n_episodes=3):

@@ -13,9 +13,9 @@ from mmwave_gym.config import Config
 from mmwave_gym.tasks import TASKS, env_id
 
 if TYPE_CHECKING:
-    from mmwave_gym.envs.observation import split_observation
-    from mmwave_gym.radio.channel_set import ChannelSet
-    from mmwave_gym.radio.importer import import_channels
+    from mmwave_gym.envs.observations.layout import split_observation
+    from mmwave_gym.importing.channel_set import ChannelSet
+    from mmwave_gym.importing.importer import import_channels
     from mmwave_gym.scheduling.block import Allocation, MegaBlock
     from mmwave_gym.scheduling.transmission import transmit
 
@@ -36,10 +36,10 @@ __getattr__ = lazy.exports(
     __name__,
     {
         "Allocation": "scheduling.block",
-        "ChannelSet": "radio.channel_set",
+        "ChannelSet": "importing.channel_set",
         "MegaBlock": "scheduling.block",
-        "import_channels": "radio.importer",
-        "split_observation": "envs.observation",
+        "import_channels": "importing.importer",
+        "split_observation": "envs.observations.layout",
         "transmit": "scheduling.transmission",
     },
 )

@@ -65,7 +65,7 @@ class ActionLayout:
     def parts(self) -> str:
         """Each control's count of numbers, for an error. It is empty for the beams alone."""
         counts = ", ".join(f"{math.prod(shape)} for {name}" for name, shape in self.shapes.items())
-        return f" ({counts})" * (tuple(self.shapes) != BEAMS)
+        return f" ({counts})" if tuple(self.shapes) != BEAMS else ""
 
     def control_at(self, place: int) -> str:
         """Return the control that a place in the action belongs to."""

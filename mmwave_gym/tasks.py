@@ -47,7 +47,8 @@ def task_fields(task: str) -> dict[str, Any]:
 
 def env_id(task: str, *, discrete: bool = False) -> str:
     """Return a task's id in Gymnasium's registry."""
-    return f"MmWave{'Discrete' * discrete}{_TASKS[checks.choice('task', task, TASKS)][0]}-v0"
+    kind = "MmWaveDiscrete" if discrete else "MmWave"
+    return f"{kind}{_TASKS[checks.choice('task', task, TASKS)][0]}-v0"
 
 
 def task_of(config: Config) -> str | None:

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 from mmwave_gym import lazy
 
 if TYPE_CHECKING:
-    from mmwave_lab.evaluation.entry import Entry
-    from mmwave_lab.evaluation.evaluator import evaluate
-    from mmwave_lab.evaluation.replays import replay
-    from mmwave_lab.evaluation.sweeps import sweep
+    from mmwave_lab.experiments.evaluate import evaluate
+    from mmwave_lab.experiments.replay import replay
+    from mmwave_lab.experiments.sweep import sweep
+    from mmwave_lab.policies.entry import Entry
     from mmwave_lab.results.result import Result
     from mmwave_lab.results.sweep import Sweep
 
@@ -17,10 +17,10 @@ __all__ = ["Entry", "Result", "Sweep", "evaluate", "replay", "sweep"]
 __getattr__ = lazy.exports(
     __name__,
     {
-        "Entry": "evaluation.entry",
-        "evaluate": "evaluation.evaluator",
-        "replay": "evaluation.replays",
-        "sweep": "evaluation.sweeps",
+        "Entry": "policies.entry",
+        "evaluate": "experiments.evaluate",
+        "replay": "experiments.replay",
+        "sweep": "experiments.sweep",
         "Result": "results.result",
         "Sweep": "results.sweep",
     },

@@ -9,7 +9,8 @@ import pytest
 
 from mmwave_lab.cli import main
 
-ROOT = Path(__file__).parent.parent
+from helpers import ROOT
+
 PAGES = [
     ROOT / "README.md",
     ROOT / "CONTRIBUTING.md",

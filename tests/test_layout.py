@@ -4,20 +4,26 @@ import ast
 import graphlib
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import mmwave_gym
 
-ROOT = Path(__file__).parents[1]
+from helpers import ROOT
+
 ABOVE_THE_CELL = ("agents", "baselines", "mmwave_lab", "torch", "stable_baselines3", "sb3_contrib")
 # From the top down. The files at the top of mmwave_gym, such as config.py, are its lowest layer.
 LAYERS = [
-    *(f"mmwave_lab.{name}" for name in ("cli", "paper", "evaluation", "results")),
+    *(
+        f"mmwave_lab.{name}"
+        for name in ("cli", "paper", "evaluation", "experiments", "policies", "playing", "results")
+    ),
     "agents",
     "baselines",
-    *(f"mmwave_gym.{name}" for name in ("envs", "cell", "scheduling", "radio", "compiled")),
+    *(
+        f"mmwave_gym.{name}"
+        for name in ("envs", "cell", "importing", "scheduling", "radio", "compiled")
+    ),
     "mmwave_gym",
 ]
 FACES = ("mmwave_gym", "mmwave_lab")  # These two files only export what is inside their package.
@@ -76,7 +82,7 @@ def test_no_import_goes_up_a_layer():
         ("mmwave_gym.cell.step", "mmwave_gym.envs.step"),
         ("mmwave_gym.config", "mmwave_gym.radio.mcs"),
         ("mmwave_gym.radio.mcs", "mmwave_gym"),
-        ("mmwave_lab.results.plots", "mmwave_lab.paper.store"),
+        ("mmwave_lab.results.plots", "mmwave_lab.paper.measuring"),
     ]:
         assert upward({wrong[0]: {wrong[1]}}) == [wrong]
 

@@ -18,7 +18,7 @@ from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints, bind, row, zeros
 from mmwave_gym.compiled.lanes import LANES, n_groups
 from mmwave_gym.config import Config
-from mmwave_gym.radio.channel_set import ChannelSet
+from mmwave_gym.importing.channel_set import ChannelSet
 from mmwave_gym.radio.clustered import ClusteredSource
 from mmwave_gym.radio.sites import check_room, site_seeds
 from mmwave_gym.radio.source import ChannelSource

@@ -18,7 +18,7 @@ from mmwave_gym.radio.alignment import Drop
 from mmwave_gym.radio.source import ChannelSource, Fading
 from mmwave_gym.scheduling.reception import OnAir
 from mmwave_gym.scheduling.rules import Rules, rules_of
-from mmwave_gym.scheduling.workspace import Plan, Streams, Trial
+from mmwave_gym.scheduling.workspace import Plan, Ranking, Streams
 
 
 class History(NamedTuple):
@@ -55,7 +55,7 @@ class State(NamedTuple):
     predictor: Predictor | None
     backlog: Floats  # [cells, UEs]: Mbit in the present mega block; no UEs with full buffers
     weight: Floats  # [cells, links]: in the present mega block
-    trials: Trial  # its coefficients
+    rankings: Ranking  # its coefficients
     plans: Plan  # what was last sent
     n_chosen: Ints  # [cells]: the beams of that plan
     network: Network | None  # These two are None with one site.
@@ -81,7 +81,7 @@ class State(NamedTuple):
             predictor=None if config.is_ideal else Predictor.allocate(config, n_cells),
             backlog=zeros(n_cells, config.n_ues * config.has_traffic),
             weight=zeros(n_cells, config.n_links),
-            trials=Trial.allocate(config.n_rbls, config.n_links, config.n_slots, n_cells),
+            rankings=Ranking.allocate(config.n_rbls, config.n_links, config.n_slots, n_cells),
             plans=Plan.allocate(config.n_rbls, config.n_streams, n_cells),
             n_chosen=zeros(n_cells, dtype=np.int64),
             network=network,

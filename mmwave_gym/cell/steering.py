@@ -14,7 +14,7 @@ from mmwave_gym.compiled.lanes import LANES, load, store
 from mmwave_gym.radio.mcs import McsTable
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.coefficients import weigh_gains
-from mmwave_gym.scheduling.workspace import Trial
+from mmwave_gym.scheduling.workspace import Ranking
 
 FACTOR = 100.0  # on a weight or a share of power, at an action of 1
 MARGIN_DB = 10.0  # added at an action of 1
@@ -37,7 +37,7 @@ def _boxed(number: float) -> float:
 
 @inner
 def steer_coefficients(
-    table: McsTable, at: Steering, action: Floats, block: Block, trial: Trial
+    table: McsTable, at: Steering, action: Floats, block: Block, ranking: Ranking
 ) -> None:
     """Apply the action's weights and margins to the block's weights and its coefficients."""
     for link, ue in enumerate(block.ue_of):
@@ -46,9 +46,9 @@ def steer_coefficients(
             block.weight[link] *= FACTOR**number if number > -1 else 0.0
         if at.margins >= 0:
             factor = 10.0 ** (_boxed(action[at.margins + ue]) * MARGIN_DB / -10)
-            for group in range(len(trial.gain)):
-                store(trial.gain, group, link, load(trial.gain, group, link) * factor)
-    weigh_gains(table, block, trial)
+            for group in range(len(ranking.gain)):
+                store(ranking.gain, group, link, load(ranking.gain, group, link) * factor)
+    weigh_gains(table, block, ranking)
 
 
 @inner
@@ -70,19 +70,19 @@ def restore_margins(margins: Margins | None, cell: int) -> None:
 
 
 @inner
-def steer_rbls(at: Steering, action: Floats, n_rbls: int, trial: Trial) -> None:
+def steer_rbls(at: Steering, action: Floats, n_rbls: int, ranking: Ranking) -> None:
     """Put the action's numbers for users and power, each [RBLs, links], where the layers read."""
-    n_links = len(trial.link_total)
+    n_links = len(ranking.link_total)
     for link in range(n_links):
         if at.users >= 0:
-            trial.link_total[link] = 0.0
+            ranking.link_total[link] = 0.0
             for rbl in range(n_rbls):
                 number = max(_boxed(action[at.users + rbl * n_links + link]), 0.0)
-                trial.coefficient[rbl // LANES, link, rbl % LANES] = number
-                trial.link_total[link] += number
+                ranking.coefficient[rbl // LANES, link, rbl % LANES] = number
+                ranking.link_total[link] += number
         if at.power >= 0:
-            for rbl in range(len(trial.share) * LANES):
+            for rbl in range(len(ranking.share) * LANES):
                 number = _boxed(action[at.power + min(rbl, n_rbls - 1) * n_links + link])
-                trial.share[rbl // LANES, link, rbl % LANES] = number * math.log(FACTOR)
-            for group in range(len(trial.share)):
-                store(trial.share, group, link, exp(load(trial.share, group, link)))
+                ranking.share[rbl // LANES, link, rbl % LANES] = number * math.log(FACTOR)
+            for group in range(len(ranking.share)):
+                store(ranking.share, group, link, exp(load(ranking.share, group, link)))

@@ -35,7 +35,7 @@ from mmwave_gym.scheduling.coefficients import compute_coefficients
 from mmwave_gym.scheduling.inner_layers import run_inner_layers
 from mmwave_gym.scheduling.priority import FORECAST, still_to_come, weight_of
 from mmwave_gym.scheduling.rates import copy_plan
-from mmwave_gym.scheduling.reception import Choices, OnAir, send
+from mmwave_gym.scheduling.reception import OnAir, Overrides, send
 from mmwave_gym.scheduling.rules import INTERFERENCE_AWARE, Rules
 from mmwave_gym.scheduling.workspace import Plan
 
@@ -50,7 +50,7 @@ def show_coefficients(state: State, cell: int, channel: Floats) -> None:
     for link, slot in enumerate(state.drops.beam_of[cell]):
         believe(state, cell, state.history.index[cell], link, slot, channel, channel)
     block = block_of(state, cell, channel)
-    compute_coefficients(state.rules.table, block, row(state.trials, cell))
+    compute_coefficients(state.rules.table, block, row(state.rankings, cell))
 
 
 @inlined
@@ -59,7 +59,7 @@ def play_beams(state: State, cell: int, beams: Ints, scratch: Scratch) -> None:
     block, plans = block_of(state, cell, scratch.channel), state.plans
     plan = Plan(beams, plans.links[cell], plans.power[cell], plans.rate[cell], plans.failed[cell])
     fetch_beliefs(state, cell, beams, scratch.channel)
-    run_inner_layers(state.rules, block, row(state.trials, cell), beams, scratch.streams, plan)
+    run_inner_layers(state.rules, block, row(state.rankings, cell), beams, scratch.streams, plan)
     now = cell, state.history.index[cell], state.drops.beams[cell]
     rules, fading, state.n_chosen[cell] = state.rules, state.fading, len(beams)
     meet_truth(state.predictor, state.reports, state.air, rules, fading, now, block, plan, scratch)
@@ -79,7 +79,7 @@ def show_block(state: State, cell: int, index: int, report: Floats, belief: Floa
 
 @kernel
 def play_allocation(
-    state: State, cell: int, block: Block, plan: Plan, own: Choices, scratch: Scratch
+    state: State, cell: int, block: Block, plan: Plan, own: Overrides, scratch: Scratch
 ) -> None:
     """Send a scheduler's checked allocation of the block that it was shown.
 
@@ -251,7 +251,7 @@ def fetch_beliefs(state: State, cell: int, beams: Ints, channel: Floats) -> None
         chosen = False
         for beam in beams:
             chosen |= beam == own
-        if chosen and (state.rules.greedy or state.trials.link_total[cell, link] > 0):
+        if chosen and (state.rules.greedy or state.rankings.link_total[cell, link] > 0):
             for place in range(state.drops.n_beams[cell, 0] if all_beams else len(beams)):
                 slot = place if all_beams else beams[place]
                 believe(state, cell, state.history.index[cell], link, slot, channel, channel)

@@ -14,7 +14,7 @@ from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.compiled.jit import Floats, Ints, inner, zeros
 from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, ActionLayout
-from mmwave_gym.envs.observation import RELATIVE_COEFFICIENT, Singles
+from mmwave_gym.envs.observations.layout import SLOT, Singles
 from mmwave_gym.scheduling.coefficients import top_beams
 
 MAX_SETS = 4096
@@ -80,7 +80,7 @@ class Actions(NamedTuple):
             self.set_number[:] = given.ravel()
             return
         if given.dtype.kind not in "fiub":
-            hint = " It is one flat array, whose parts split_action names." * bool(layout.parts)
+            hint = " It is one flat array, whose parts split_action names." if layout.parts else ""
             raise InputTypeError(
                 f"action must hold real numbers, not {reprlib.repr(action)}.{hint}"
             )
@@ -115,7 +115,7 @@ def choose_beams(
     scores = actions.numbers[cell] if actions.at.beams >= 0 else coefficients
     if len(actions.beam_sets):
         for slot in range(len(scores)):
-            scores[slot] = seen[slot * (n_columns + len(scores)) + RELATIVE_COEFFICIENT]
+            scores[slot] = seen[slot * (n_columns + len(scores)) + SLOT.relative_coefficient]
         top_beams(scores, actions.shortlist[cell])
         # Named slots score 1 and the rest tie, so the lowest of those replace any empty ones.
         for slot in range(len(scores)):

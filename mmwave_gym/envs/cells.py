@@ -16,10 +16,10 @@ from mmwave_gym.compiled.jit import Ints, bind
 from mmwave_gym.config import Config
 from mmwave_gym.controls import ActionLayout
 from mmwave_gym.envs.actions import Actions
+from mmwave_gym.envs.observations.slots import SlotRows
 from mmwave_gym.envs.reward import Rewards
-from mmwave_gym.envs.slots import SlotRows
 from mmwave_gym.envs.step import give_reward, take_turns
-from mmwave_gym.radio.channel_set import ChannelSet
+from mmwave_gym.importing.channel_set import ChannelSet
 from mmwave_gym.radio.sites import check_room
 from mmwave_gym.scheduling.rules import GIVEN
 

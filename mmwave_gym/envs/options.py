@@ -19,7 +19,7 @@ from mmwave_gym.config import (
     check_names,
     holds_every_field,
 )
-from mmwave_gym.radio.channel_set import ChannelSet, open_channels
+from mmwave_gym.importing.channel_set import ChannelSet, open_channels
 from mmwave_gym.tasks import task_fields
 
 Channels: TypeAlias = ChannelSet | str | PathLike[str] | None

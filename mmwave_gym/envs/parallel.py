@@ -8,7 +8,7 @@ from gymnasium.spaces import Space
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError, MissingExtraError
-from mmwave_gym.envs.interface import one_cell
+from mmwave_gym.envs.observations.observer import one_cell
 from mmwave_gym.envs.single import MmWaveDiscreteEnv, MmWaveEnv
 
 try:

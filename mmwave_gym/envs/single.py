@@ -12,19 +12,19 @@ from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats
 from mmwave_gym.config import ENV_OPTIONS, check_names
 from mmwave_gym.controls import BEAMS
+from mmwave_gym.envs.base import BaseEnv
 from mmwave_gym.envs.cells import check_seed, drop_seed
-from mmwave_gym.envs.interface import one_cell, own_rewards
+from mmwave_gym.envs.observations.observer import one_cell, own_rewards
 from mmwave_gym.envs.options import (
     Channels,
     ConfigLike,
     check_reset_options,
     resolve_options,
 )
-from mmwave_gym.envs.owner import CellsOwner
 from mmwave_gym.scheduling.block import Allocation, MegaBlock
 
 
-class MmWaveEnv(CellsOwner, gymnasium.Env[Any, Any]):
+class MmWaveEnv(BaseEnv, gymnasium.Env[Any, Any]):
     """`MmWave-v0`: choose the analog beams of a millimetre-wave cell, once every mega block.
 
     Action: `Box(-1, 1)`, by default a score for each beam slot. The L slots in use with the highest

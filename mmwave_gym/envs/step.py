@@ -6,8 +6,8 @@ from mmwave_gym.cell.steering import restore_margins, shift_margins, steer_coeff
 from mmwave_gym.cell.step import block_of, deliver, play_beams, show_coefficients
 from mmwave_gym.compiled.jit import Ints, kernel, row
 from mmwave_gym.envs.actions import Actions, choose_beams
+from mmwave_gym.envs.observations.slots import SlotRows, observe, scale_leakage
 from mmwave_gym.envs.reward import Rewards, compute_reward
-from mmwave_gym.envs.slots import SlotRows, observe, scale_leakage
 
 
 @kernel
@@ -34,15 +34,21 @@ def take_turns(
             for cell in range(first, end):
                 n_beams = state.drops.n_beams[cell, 0]
                 beams = state.plans.beams[cell][:n_beams]
-                action, trial = actions.numbers[cell], row(state.trials, cell)
+                action, ranking = actions.numbers[cell], row(state.rankings, cell)
                 if at.weights >= 0 or at.margins >= 0:
                     block = block_of(state, cell, scratch.channel)
-                    steer_coefficients(state.rules.table, at, action, block, trial)
+                    steer_coefficients(state.rules.table, at, action, block, ranking)
                 choose_beams(
-                    actions, cell, trial.beam_total, n_beams, rows.flat[cell], rows.n_columns, beams
+                    actions,
+                    cell,
+                    ranking.beam_total,
+                    n_beams,
+                    rows.flat[cell],
+                    rows.n_columns,
+                    beams,
                 )
                 if at.users >= 0 or at.power >= 0:
-                    steer_rbls(at, action, rows.n_rbls, trial)
+                    steer_rbls(at, action, rows.n_rbls, ranking)
                 if at.margins >= 0:
                     shift_margins(state.margins, cell, at.margins, action)
                 play_beams(state, cell, beams, scratch)

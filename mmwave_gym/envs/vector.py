@@ -16,10 +16,10 @@ from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.config import ENV_OPTIONS, check_names
 from mmwave_gym.controls import BEAMS
+from mmwave_gym.envs.base import BaseEnv
 from mmwave_gym.envs.cells import check_seed, drop_seed
-from mmwave_gym.envs.interface import one_cell, own_rewards
+from mmwave_gym.envs.observations.observer import one_cell, own_rewards
 from mmwave_gym.envs.options import Channels, ConfigLike, check_reset_options, resolve_options
-from mmwave_gym.envs.owner import CellsOwner
 
 Mask = NDArray[np.bool_]
 MAX_ENVS = 100_000
@@ -27,7 +27,7 @@ _OPTIONS = ("autoreset_mode", "max_episode_steps", "n_threads", "num_envs", *ENV
 _MODES = {mode.name.lower().replace("_", "-"): mode for mode in AutoresetMode}
 
 
-class MmWaveVectorEnv(CellsOwner, VectorEnv[Any, Any, Any]):
+class MmWaveVectorEnv(BaseEnv, VectorEnv[Any, Any, Any]):
     """Many cells of `MmWave-v0`. It equals `SyncVectorEnv` over single envs, step for step.
 
     Args:

@@ -129,12 +129,12 @@ class View:
     @_part
     def coefficient(self) -> Any:
         """[slots]: each beam's coefficient, by which the heuristic ranks it."""
-        return self._state.trials.beam_total
+        return self._state.rankings.beam_total
 
     @_part
     def link_coefficient(self) -> Any:
         """[RBLs, links]: each link's coefficient, by which the heuristic selects it."""
-        by_lane = self._state.trials.coefficient.swapaxes(2, 3)
+        by_lane = self._state.rankings.coefficient.swapaxes(2, 3)
         return by_lane.reshape(len(by_lane), -1, self.config.n_links)[:, : self.config.n_rbls]
 
     @_part

@@ -82,7 +82,7 @@ class ClusteredSource(PathStore):
         self._draw_drops = self._draw_drops or bind(draw_drops, *arguments)
         status = self._draw_drops(*arguments)
         if status == _UNCOVERED:
-            rivalry = ", or a better one from another site" * (config.n_sites > 1)
+            rivalry = ", or a better one from another site" if config.n_sites > 1 else ""
             raise InputError(
                 f"The cell covers almost nobody: {MAX_ATTEMPTS:,} UEs in a row had a mean SNR "
                 f"under {config.mcs_thresholds_db[0]:g} dB{rivalry}. Raise tx_power_dbm "

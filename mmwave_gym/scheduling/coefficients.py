@@ -5,43 +5,43 @@ from mmwave_gym.compiled.lanes import abs2, lane_sum, load, load_complex, maximu
 from mmwave_gym.radio.mcs import McsTable, mcs_rate
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.water_filling import water_fill
-from mmwave_gym.scheduling.workspace import Trial
+from mmwave_gym.scheduling.workspace import Ranking
 
 
 @inlined
-def compute_coefficients(table: McsTable, block: Block, trial: Trial) -> None:
+def compute_coefficients(table: McsTable, block: Block, ranking: Ranking) -> None:
     """Find what each link and beam is worth. Only each link's channel from its own beam is read."""
     for group in range(len(block.channel)):
         for link in range(len(block.beam_of)):
             own = load_complex(block.channel, group, link, block.beam_of[link])
-            store(trial.gain, group, link, abs2(own))
-    weigh_gains(table, block, trial)
+            store(ranking.gain, group, link, abs2(own))
+    weigh_gains(table, block, ranking)
 
 
 @inner
-def weigh_gains(table: McsTable, block: Block, trial: Trial) -> None:
+def weigh_gains(table: McsTable, block: Block, ranking: Ranking) -> None:
     """Water-fill over all links as if none interfered, and weigh the rates that they would get."""
-    n_links, n_beams = len(block.beam_of), len(trial.beam_total)
+    n_links, n_beams = len(block.beam_of), len(ranking.beam_total)
     for link in range(n_links):
-        store(trial.weight, link, splat(block.weight[link]))
-        trial.link_total[link] = 0.0
+        store(ranking.weight, link, splat(block.weight[link]))
+        ranking.link_total[link] = 0.0
     for beam in range(n_beams):
-        trial.beam_total[beam] = 0.0
+        ranking.beam_total[beam] = 0.0
     for group in range(len(block.channel)):
-        gain = trial.gain[group]
-        water_fill(n_links, trial.weight, gain, splat(1.0), trial.power)
+        gain = ranking.gain[group]
+        water_fill(n_links, ranking.weight, gain, splat(1.0), ranking.power)
         for beam in range(n_beams):
-            store(trial.best, beam, splat(0.0))
-            store(trial.beam_power, group, beam, splat(0.0))
+            store(ranking.best, beam, splat(0.0))
+            store(ranking.beam_power, group, beam, splat(0.0))
         for link in range(n_links):
-            beam, power = block.beam_of[link], load(trial.power, link)
+            beam, power = block.beam_of[link], load(ranking.power, link)
             coefficient = mcs_rate(table, load(gain, link) * power) * block.weight[link]
-            store(trial.coefficient, group, link, coefficient)
-            store(trial.best, beam, maximum(coefficient, load(trial.best, beam)))
-            store(trial.beam_power, group, beam, load(trial.beam_power, group, beam) + power)
-            trial.link_total[link] += lane_sum(coefficient)
+            store(ranking.coefficient, group, link, coefficient)
+            store(ranking.best, beam, maximum(coefficient, load(ranking.best, beam)))
+            store(ranking.beam_power, group, beam, load(ranking.beam_power, group, beam) + power)
+            ranking.link_total[link] += lane_sum(coefficient)
         for beam in range(n_beams):
-            trial.beam_total[beam] += lane_sum(load(trial.best, beam))
+            ranking.beam_total[beam] += lane_sum(load(ranking.best, beam))
 
 
 @inner

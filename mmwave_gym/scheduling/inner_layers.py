@@ -13,16 +13,16 @@ from mmwave_gym.scheduling.selection import (
     needs_turns,
     serve_links,
 )
-from mmwave_gym.scheduling.workspace import Plan, Streams, Trial
+from mmwave_gym.scheduling.workspace import Plan, Ranking, Streams
 
 
 @inlined
 def run_inner_layers(
-    rules: Rules, block: Block, trial: Trial, beams: Ints, streams: Streams, plan: Plan
+    rules: Rules, block: Block, ranking: Ranking, beams: Ints, streams: Streams, plan: Plan
 ) -> float:
     """Select links, precode and share power on a beam set, and return Σ weight·rate.
 
-    `trial` must hold the block's coefficients. The links, powers and rates go into `plan`.
+    `ranking` must hold the block's coefficients. The links, powers and rates go into `plan`.
     Eight RBLs are planned at once. Where a UE's data runs out among them, the later ones are
     planned again without it.
     """
@@ -34,10 +34,10 @@ def run_inner_layers(
             in_turns = needs_turns(rules, block.ue_of, streams.candidates[:count])
         group, candidates = rbl // LANES, streams.candidates[:count]
         if in_turns:
-            admit_in_turns(rules, block, trial, group, beams, candidates, streams)
+            admit_in_turns(rules, block, ranking, group, beams, candidates, streams)
         else:
-            best_of_each_beam(len(beams), trial.coefficient[group], candidates, streams)
-        worth = lane_sum(serve_links(rules, block, trial, group, beams, streams))
+            best_of_each_beam(len(beams), ranking.coefficient[group], candidates, streams)
+        worth = lane_sum(serve_links(rules, block, ranking, group, beams, streams))
         record_group(streams, rbl, len(beams), plan)
         if len(block.backlog):
             rbl, worth = charge_in_order(block, plan, len(beams), rbl, streams.left)

@@ -33,7 +33,7 @@ BACK_OFF = 0.85  # standard deviations of ln SINR
 LEAK_SPREAD = 0.7  # the variance of unknown interference, over its squared mean
 
 
-class Choices(NamedTuple):
+class Overrides(NamedTuple):
     """What a scheduler brings beside its plan. An array with no RBLs stands for none."""
 
     precoding: Complexes  # [RBLs, L, L]: its own, with each column's largest weight at 1 or 0
@@ -57,7 +57,7 @@ def send(
     truth: Floats,
     error: Floats,
     plan: Plan,
-    own: Choices | None,
+    own: Overrides | None,
     streams: Streams,
     air: OnAir | None,
     cell: int,
@@ -78,7 +78,7 @@ def send(
             scale_precoder(rules.zero_forcing, len(plan.beams), streams)
         else:
             can_fail |= len(own.rate) > 0
-            follow_choices(rules, block, group, plan, own, streams)
+            follow_overrides(rules, block, group, plan, own, streams)
         if len(error):
             pick_careful_rates(rules, block, error, group, plan.beams, streams)
             record_group(streams, group * LANES, len(plan.beams), plan)
@@ -104,8 +104,8 @@ def note_on_air(air: OnAir | None, cell: int, group: int, n: int, streams: Strea
 
 
 @inner
-def follow_choices(
-    rules: Rules, block: Block, group: int, plan: Plan, own: Choices, streams: Streams
+def follow_overrides(
+    rules: Rules, block: Block, group: int, plan: Plan, own: Overrides, streams: Streams
 ) -> None:
     """Write a group's A and rates: those that a scheduler brings, or else from the belief."""
     n = len(plan.beams)

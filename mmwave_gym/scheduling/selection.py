@@ -9,19 +9,19 @@ from mmwave_gym.scheduling.power import allocate_power, expect_interference, tak
 from mmwave_gym.scheduling.precoding import precode
 from mmwave_gym.scheduling.rates import compute_rates
 from mmwave_gym.scheduling.rules import GIVEN, INTERFERENCE_AWARE, Rules
-from mmwave_gym.scheduling.workspace import Streams, Trial
+from mmwave_gym.scheduling.workspace import Ranking, Streams
 
 
 @inner
 def serve_links(
-    rules: Rules, block: Block, trial: Trial, group: int, beams: Ints, streams: Streams
+    rules: Rules, block: Block, ranking: Ranking, group: int, beams: Ints, streams: Streams
 ) -> Lanes:
     """Precode `streams.link`, share out the power, and return each RBL's weighted rate."""
     precode(rules.zero_forcing, block, group, beams, streams)
     if rules.power == INTERFERENCE_AWARE:
-        expect_interference(block, trial.beam_power, group, beams, streams)
+        expect_interference(block, ranking.beam_power, group, beams, streams)
     if rules.power == GIVEN:
-        take_shares(trial.share[group], len(beams), streams)
+        take_shares(ranking.share[group], len(beams), streams)
     else:
         allocate_power(rules, len(beams), streams)
     return compute_rates(rules, len(beams), streams)
@@ -66,7 +66,7 @@ def best_of_each_beam(n: int, coefficient: Floats, candidates: Ints, streams: St
 def admit_in_turns(
     rules: Rules,
     block: Block,
-    trial: Trial,
+    ranking: Ranking,
     group: int,
     beams: Ints,
     candidates: Ints,
@@ -93,7 +93,7 @@ def admit_in_turns(
                 if not any_lane(link >= 0.0):
                     break
                 _put(len(beams), stream, link, streams.link)
-                worth = serve_links(rules, block, trial, group, beams, streams)
+                worth = serve_links(rules, block, ranking, group, beams, streams)
                 _put(len(beams), stream, splat(-1.0), streams.link)
                 eligible = link >= 0.0
             else:
@@ -101,7 +101,7 @@ def admit_in_turns(
                 link, stream, ue = splat(own), splat(candidates[place, 1]), splat(block.ue_of[own])
                 eligible, worth = (
                     load(streams.eligible, own) > 0.0,
-                    load(trial.coefficient, group, own),
+                    load(ranking.coefficient, group, own),
                 )
                 if rules.greedy:  # A link alone gets all the power, under any rule.
                     radiated = block.gram[slot, slot].real if rules.zero_forcing else 1.0

@@ -12,7 +12,7 @@ from mmwave_gym.compiled.jit import Complexes, Floats, Ints, kernel
 from mmwave_gym.config import Config, check_config
 from mmwave_gym.scheduling.backlog import carry
 from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, check_channel, pack, packed
-from mmwave_gym.scheduling.reception import Choices, send
+from mmwave_gym.scheduling.reception import Overrides, send
 from mmwave_gym.scheduling.rules import Rules, rules_of
 from mmwave_gym.scheduling.workspace import Plan, Streams, workspace
 
@@ -28,7 +28,7 @@ _FAULTS = (
     "power must sum to at most 1 in each RBL, but sums to {total} in RBL {rbl}.",
 )
 _BEAMS, _NO_SUCH_LINK, _WRONG_BEAM, _UE_TWICE, _POWER, _BUDGET = range(len(_FAULTS))
-_NO_CHOICES = Choices(
+_NO_OVERRIDES = Overrides(
     np.zeros((0, 0, 0), complex), np.zeros((0, 0)), np.zeros((0, 0, 0), complex), np.zeros((0, 0))
 )
 
@@ -90,7 +90,7 @@ def _deliver(
     block: Block,
     truth: Floats,
     plan: Plan,
-    own: Choices,
+    own: Overrides,
     streams: Streams,
     throughput: Floats,
     arrived: Floats,
@@ -101,7 +101,7 @@ def _deliver(
 
 def check_allocation(
     block: MegaBlock, allocation: Allocation, config: Config
-) -> tuple[Plan, Choices]:
+) -> tuple[Plan, Overrides]:
     """Return a copy of an allocation that kernels can trust, with room for what comes of it."""
     view, config = packed(block), check_config(config)
     if not isinstance(allocation, Allocation):
@@ -130,7 +130,7 @@ def check_allocation(
                 total=power[rbl].sum(),
             )
         )
-    own = _NO_CHOICES
+    own = _NO_OVERRIDES
     if allocation.precoding is not None:
         axes = {"RBLs": n_rbls, "L": len(beams), "streams": len(beams)}
         parts = checks.array("precoding", allocation.precoding, complex, **axes)[..., None]

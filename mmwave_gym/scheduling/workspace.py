@@ -12,8 +12,8 @@ from mmwave_gym.compiled.lanes import LANES, n_groups
 from mmwave_gym.scheduling.block import Allocation, MegaBlock
 
 
-class Trial(NamedTuple):
-    """The trial water-filling over all links, and the coefficients that come of it."""
+class Ranking(NamedTuple):
+    """What links and beams are ranked by: the coefficients of a trial water-filling."""
 
     weight: Floats  # [links, LANES]
     gain: Floats  # [RBL groups, links, LANES]: own-beam gains
@@ -26,7 +26,7 @@ class Trial(NamedTuple):
     share: Floats  # [RBL groups, links, LANES]: an agent's shares of the power, if it gives any
 
     @classmethod
-    def allocate(cls, n_rbls: int, n_links: int, n_beams: int, *cells: int) -> "Trial":
+    def allocate(cls, n_rbls: int, n_links: int, n_beams: int, *cells: int) -> "Ranking":
         """Make room for one cell, or for many on a new first axis."""
         groups = n_groups(n_rbls)
         return cls(
@@ -104,7 +104,7 @@ class Plan(NamedTuple):
 class Workspace(NamedTuple):
     """Room to schedule one mega block."""
 
-    trial: Trial
+    ranking: Ranking
     streams: Streams
     plan: Plan
 
@@ -121,7 +121,7 @@ def _workspace(
     _thread: int, n_rbls: int, n_links: int, n_ues: int, n_beams: int, n_streams: int
 ) -> Workspace:
     return Workspace(
-        Trial.allocate(n_rbls, n_links, n_beams),
+        Ranking.allocate(n_rbls, n_links, n_beams),
         Streams.allocate(n_streams, n_links, n_ues),
         Plan.allocate(n_rbls, n_streams),
     )

@@ -10,7 +10,7 @@ from importlib import import_module
 import mmwave_gym
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
-from mmwave_gym.user_code import lines_of
+from mmwave_gym.user_code.errors import lines_of
 
 _COMMANDS = {
     "train": "Train a PPO or DQN agent.",

@@ -56,8 +56,8 @@ def main(argv: list[str]) -> None:
         how = "--overwrite. --out names another folder"
         files.check_target(path, overwrite=options.overwrite, how=how)
 
-    from mmwave_lab.evaluation.benchmark import run_benchmark
-    from mmwave_lab.evaluation.rows import reporting
+    from mmwave_lab.experiments.benchmark import run_benchmark
+    from mmwave_lab.experiments.rows import reporting
     from mmwave_lab.results.board_plot import draw_board
     from mmwave_lab.results.plots import save_figure
 

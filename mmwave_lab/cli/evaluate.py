@@ -14,7 +14,7 @@ from agents.runs import as_path
 from mmwave_gym import files
 from mmwave_gym.checks import InputError
 from mmwave_lab.cli import flags
-from mmwave_lab.cli.playing import Comparing, Policies
+from mmwave_lab.cli.policy_flags import Comparing, Policies
 
 if TYPE_CHECKING:
     from mmwave_lab.results.result import Result
@@ -52,7 +52,7 @@ def main(argv: list[str]) -> None:
 
         picture_format(options.plot)
 
-    from mmwave_lab.evaluation.evaluator import evaluate
+    from mmwave_lab.experiments.evaluate import evaluate
 
     arguments = options.arguments(options.policies, cell)
     result = evaluate(options.policies, **arguments, progress=True)

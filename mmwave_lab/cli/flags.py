@@ -21,7 +21,7 @@ from mmwave_gym.config import FIELDS, Config, holds_every_field
 from mmwave_gym.tasks import TASKS
 
 if TYPE_CHECKING:
-    from mmwave_gym.radio.channel_set import ChannelSet
+    from mmwave_gym.importing.channel_set import ChannelSet
 
 _Options = TypeVar("_Options")
 _TASK_HELP = f"One of {', '.join(TASKS)}. --config and flags go on top of it."
@@ -30,7 +30,7 @@ _TYPES = tyro.constructors.ConstructorRegistry()
 
 
 @dataclass(frozen=True)
-class Cell:
+class CellFlags:
     """What the command line says about the cell."""
 
     fields: dict[str, Any]
@@ -55,7 +55,7 @@ class _Files:
     """A file of imported channels, in place of the built-in model."""
 
 
-def parse(options: type[_Options], argv: list[str], prog: str) -> tuple[_Options, Cell]:
+def parse(options: type[_Options], argv: list[str], prog: str) -> tuple[_Options, CellFlags]:
     """Parse a command's own dataclass of options, and the cell's flags beside it."""
     groups = [("command", options), ("files", _Files), *_cell_flags()]
     everything = dataclasses.make_dataclass(
@@ -78,7 +78,7 @@ def parse(options: type[_Options], argv: list[str], prog: str) -> tuple[_Options
             f"--config {parsed.files.config} holds every field, so it would erase --task {task}. "
             "Leave one of them out, or give only the fields to change."
         )
-    return parsed.command, Cell(stored | given, parsed.files.channels, task)
+    return parsed.command, CellFlags(stored | given, parsed.files.channels, task)
 
 
 def typed_flags(argv: list[str]) -> set[str]:

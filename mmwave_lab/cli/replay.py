@@ -10,7 +10,7 @@ import tyro
 from mmwave_gym import files
 from mmwave_gym.checks import InputError
 from mmwave_lab.cli import flags
-from mmwave_lab.cli.playing import POLICY_HELP, Playing
+from mmwave_lab.cli.policy_flags import POLICY_HELP, Playing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +34,7 @@ def main(argv: list[str]) -> None:
     if not (targets := [path for path in (options.trace, options.video) if path is not None]):
         raise InputError("Say what to save: --trace FILE.csv, --video FILE.gif, or both.")
 
-    from mmwave_lab.evaluation.replays import replay
+    from mmwave_lab.experiments.replay import replay
 
     found = replay(
         options.policy,

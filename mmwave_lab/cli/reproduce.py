@@ -75,7 +75,7 @@ def main(argv: list[str]) -> None:
     from mmwave_lab.paper import sensitivity
     from mmwave_lab.paper.claims import claims_table
     from mmwave_lab.paper.figures import draw_study
-    from mmwave_lab.paper.store import measure
+    from mmwave_lab.paper.measuring import measure
 
     run = partial(measure, store=out / "drops", jobs=options.jobs, ray_address=options.ray_address)
     points = [point for name in names for curve in STUDIES[name].curves.values() for point in curve]
@@ -86,7 +86,9 @@ def main(argv: list[str]) -> None:
             measured[each] = run(drops, READINGS[each].cell(base).replace(**cell.fields))
             for name in names:
                 figure = draw_study(STUDIES[name], measured[each], base.n_blocks, each)
-                pictures[out / f"{name}{'-literal' * (each == 'literal')}.png"] = _png(figure)
+                pictures[out / f"{name}{'-literal' if each == 'literal' else ''}.png"] = _png(
+                    figure
+                )
         if names:
             tables[table_path] = claims_table(names, measured)
         if "sensitivity" in asked:

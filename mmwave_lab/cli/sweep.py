@@ -10,7 +10,7 @@ import tyro
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config, check_names
 from mmwave_lab.cli import flags
-from mmwave_lab.cli.playing import Comparing, Policies
+from mmwave_lab.cli.policy_flags import Comparing, Policies
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def main(argv: list[str]) -> None:
     # The other flags may make sense only together with a swept value.
     cell = replace(cell, fields=cell.fields | {name: each[0] for name, each in over.items()})
 
-    from mmwave_lab.evaluation.sweeps import sweep
+    from mmwave_lab.experiments.sweep import sweep
 
     arguments = options.arguments(options.policies, cell)
     found = sweep(

@@ -18,7 +18,7 @@ from agents.settings import ALGORITHMS
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.tasks import nearest_task, task_of
-from mmwave_gym.user_code import is_code
+from mmwave_gym.user_code.code import is_code
 from mmwave_lab.cli import flags
 
 _USAGE = """usage: mmwave-gym train {ppo,dqn} [--task NAME] [--steps N] [--out FOLDER] ...
@@ -120,7 +120,7 @@ def main(argv: list[str]) -> None:
             )
     except KeyboardInterrupt:
         if display.n_shown is not None:
-            trust = " --trust-code" * bool(runs.Run.read(folder).code)
+            trust = " --trust-code" if runs.Run.read(folder).code else ""
             print(
                 f"To go on: mmwave-gym train {algorithm} --resume --out {quoted}{trust}",
                 file=sys.stderr,
@@ -138,7 +138,7 @@ def main(argv: list[str]) -> None:
         f"Kept the best: {_describe(progress['best'])}.\n"
         f"To test it: mmwave-gym evaluate heuristic {quoted}"
         + (f" --channels {shlex.quote(str(channels))}" if channels else "")
-        + " --trust-code" * bool(run.code.keys() - {"reward"})
+        + (" --trust-code" if run.code.keys() - {"reward"} else "")
     )
 
 

@@ -40,7 +40,7 @@ def draw_study(study: Study, measured: Measured, n_blocks: int, reading: str = "
             x = [getattr(point, study.axis) for point in curve]
             mean, low, high = np.transpose([figure_of(point) for point in curve])
             style = "osD^v<"[colour % 6] + ("--" if relaxed else "-")
-            name = label + " (not achievable)" * relaxed
+            name = label + (" (not achievable)" if relaxed else "")
             axes.plot(x, mean, style, color=f"C{colour}", label=name, markersize=4)
             axes.fill_between(x, low, high, color=f"C{colour}", alpha=0.12, linewidth=0)
             ticks.update(x)
@@ -49,7 +49,7 @@ def draw_study(study: Study, measured: Measured, n_blocks: int, reading: str = "
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylim(bottom=0)
     figure.axes[0].legend(fontsize=8)
-    drops = f"{most} drops" + f" ({fewest} where offline)" * (fewest < most)
+    drops = f"{most} drops" + (f" ({fewest} where offline)" if fewest < most else "")
     note = f"{drops} of {n_blocks} mega blocks; bands are 95% intervals, and ratios are paired"
     figure.suptitle(f"{study.title}, {reading} reading\n{note}", fontsize=10)
     return figure

@@ -68,7 +68,7 @@ class Row(NamedTuple):
         digits = ".3f" if self.result.config.has_traffic else ".1f"
         score = format(self.result.services[self.policy].score, digits)
         method = printable(describe_method(self.scores))
-        name = self.name + stored * self.stored
+        name = self.name + (stored if self.stored else "")
         return [self.task, name, self.track, score, f"{self.ratio:.3f}", method]
 
 
@@ -99,7 +99,7 @@ class Board:
         return (
             "The score is the GM in Mbit/s, or on xr the share of packets on time. Brackets are "
             "95% intervals, and ratios are paired. In the beams track a policy chooses only beams, "
-            "and all else is open." + " A star marks what no BS can achieve." * marked
+            "and all else is open." + (" A star marks what no BS can achieve." if marked else "")
         )
 
     def rows_of(self, task: str) -> list[Row]:
@@ -143,14 +143,17 @@ class Board:
 
     def as_latex(self) -> str:
         """Return a table for each task, for the booktabs package."""
-        dagger = " A dagger marks stored scores." * any(row.stored for row in self.rows)
+        dagger = " A dagger marks stored scores." if any(row.stored for row in self.rows) else ""
         tables = [
             latex_tables(
                 _HEADERS[1:-1],
                 [row.cells("†")[1:] for row in self.rows_of(task)],
                 f"The task {task}.",
-                f"{self.origin} {self.legend} Italics give a policy's own method.{dagger}"
-                * (task == self.tasks[0]),
+                (
+                    f"{self.origin} {self.legend} Italics give a policy's own method.{dagger}"
+                    if task == self.tasks[0]
+                    else ""
+                ),
                 self.notes([task]),
             )
             for task in self.tasks

@@ -40,7 +40,7 @@ def draw_board(board: Board, own: Collection[str]) -> Figure:
     figure.supxlabel(
         "Score over the heuristic's, with 95% interval\n"
         + "White: the beams track. Grey: the open track."
-        + " * Not achievable." * marked,
+        + (" * Not achievable." if marked else ""),
         size=10,
     )
     figure.suptitle(board.origin, size=10, wrap=True)

@@ -54,7 +54,9 @@ def latex_tables(
         blocks[-1] += [rf"\quad {escaped(line)} \\" for line in more]
         blocks[-1] += across(remark, r"\quad\itshape ")
     for note in notes:
-        blocks.append([r"\midrule", *across(note[:_MAX_NOTE] + "…" * (len(note) > _MAX_NOTE), "")])
+        blocks.append(
+            [r"\midrule", *across(note[:_MAX_NOTE] + ("…" if len(note) > _MAX_NOTE else ""), "")]
+        )
     parts: list[list[str]] = [[]]
     for block in blocks:
         if parts[-1] and len(parts[-1]) + len(block) > _MAX_LINES:

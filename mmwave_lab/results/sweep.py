@@ -197,7 +197,7 @@ class Sweep:
                 panels.append(Panel(labels[kind], title, curves, level))
         first = next(iter(self.results.values()))
         note = f"{len(first.seeds)} {first.split} drops, 95% intervals"
-        note += ". * Not achievable" * self._has_unachievable()
+        note += ". * Not achievable" if self._has_unachievable() else ""
         return draw_curves(field, values, [*map(self.name_of, self.policies)], panels, note)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -221,7 +221,7 @@ class Sweep:
         for key, found in self.capacity.items():
             label, *values = key if other else [key]
             where = f" at {describe_point(other, tuple(values))}" if other else ""
-            note = ", at the end of the sweep" * (found.high == max(self.over["n_ues"]))
+            note = ", at the end of the sweep" if found.high == max(self.over["n_ues"]) else ""
             lines.append(f"  {found:.0f} UEs for {self.name_of(label)}{where}{note}")
         head = "XR capacity: the most of these numbers at which 90% of UEs are satisfied, or 0."
         return [head, *lines] if lines else []

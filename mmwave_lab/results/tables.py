@@ -93,7 +93,7 @@ def as_text(result: Comparison) -> str:
     lines = [
         f"Cell: {describe_cell(result.config)}" + (f" (the task {task})" if task else ""),
         f"Drops: {len(result.seeds)} ({describe_drops(result)})."
-        + " Brackets are 95% intervals, and ratios are paired." * (len(result.seeds) > 1),
+        + (" Brackets are 95% intervals, and ratios are paired." if len(result.seeds) > 1 else ""),
         "",
         table_text(list(rows[0]), [list(row.values()) for row in rows]),
     ]

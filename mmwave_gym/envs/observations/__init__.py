@@ -1,0 +1,1 @@
+"""What an agent sees. `layout.py` names each column, and the other files fill them in."""

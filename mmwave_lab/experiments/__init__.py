@@ -1,0 +1,1 @@
+"""What users run: evaluate, benchmark, sweep and replay, and their store of finished work."""

@@ -1,0 +1,115 @@
+"""Playing any policies on the same drops."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+from mmwave_gym import checks
+from mmwave_gym.checks import InputError
+from mmwave_gym.config import holds_every_field
+from mmwave_gym.envs.options import Channels, ConfigLike, on_top_of, resolve_options
+from mmwave_gym.importing.channel_set import open_channels
+from mmwave_gym.score import warn_if_nothing_due
+from mmwave_gym.seeds import SPLITS
+from mmwave_lab.experiments.evaluator import Evaluator
+from mmwave_lab.playing.world import World
+from mmwave_lab.policies import naming
+from mmwave_lab.results.result import Result
+from mmwave_lab.results.scores import Scores
+
+
+def evaluate(
+    policies: Any,
+    config: ConfigLike = None,
+    drops: int | None = None,
+    seed: int = 0,
+    *,
+    task: str | None = None,
+    channels: Channels = None,
+    split: str = "test",
+    reference: Any = None,
+    solver: str = "search",
+    trust_code: bool = False,
+    jobs: int | Literal["auto"] | None = "auto",
+    ray_address: str | None = None,
+    progress: bool = False,
+) -> Result:
+    """Play each policy on the drops `seed`, `seed + 1`, ..., and the heuristic as the reference.
+
+    Args:
+        policies: A list, or a dict from labels to policies. A policy is a baseline's or a shipped
+            agent's name, a run folder, "module:name", a trusted Stable-Baselines3 .zip, a
+            scheduler, a function from an observation to an action, a model with `predict`, a class
+            of one, or an `Entry`. A list of those is a group: several seeds of one agent. Each drop
+            plays a copy of the policy as it was passed.
+        config: The cell, or a dict of fields to go on top of the task or the run folders' cell.
+        drops: How many. By default 200, or those of `channels` in the split if those are fewer.
+        seed: The first drop's number in the split. For a test drop, that is its seed.
+        task: One of `TASKS`, in place of the run folders' cell.
+        channels: Imported channels or their file.
+        split: "test" for the drops to report, or "validation" for those to tune on.
+        reference: A label or a policy. Every policy gets a paired ratio to that one too.
+        solver: "search" or "lp", for the paper's offline optimum.
+        trust_code: Run the files that a run names for its own observation and network.
+        jobs: Worker processes, or None for every core. The results do not depend on it. By
+            default the drops are played in this process, or on all cores of the cluster.
+        ray_address: Run the workers on this Ray cluster.
+        progress: Show a progress bar.
+    """
+    labelled, reference = naming.with_reference(policies, reference)
+    world = open_world(labelled.values(), config, task, channels, split, trust_code)
+    seeds = world.seeds(seed, drops)
+    evaluator = Evaluator(world, solver, jobs, ray_address, "Evaluating" if progress else None)
+    groups = [evaluator.players(policy) for policy in [*labelled.values(), "heuristic"]]
+    *scored, heuristic = evaluator.play(groups, seeds)
+    return result_of(world, seeds, dict(zip(labelled, scored, strict=True)), heuristic, reference)
+
+
+def open_world(
+    policies: Iterable[Any],
+    config: ConfigLike,
+    task: str | None,
+    channels: Channels,
+    split: str,
+    trust_code: bool,
+) -> World:
+    """Return the world that the arguments of `evaluate` name."""
+    split = checks.choice("split", split, SPLITS)
+    opened = None if channels is None else open_channels(channels)
+    if task is None and (config is None or not holds_every_field(config)):
+        fields: Any = config or {}
+        try:
+            config, opened = naming.trained_cell(policies, fields, opened)
+        except InputError as error:
+            if config is None and opened is None:
+                raise
+            config = on_top_of(None, opened, fields)
+            warnings.warn(f"The runs' cell gives way to the default one. {error}", stacklevel=3)
+    cell, part = resolve_options(config, opened, None if opened is None else split, {}, task)
+    trust_code = checks.flag("trust_code", trust_code)
+    return World(cell, part, trust_code=trust_code, split=split, all_channels=opened)
+
+
+def result_of(
+    world: World,
+    seeds: Sequence[int],
+    by_label: dict[str, Scores],
+    heuristic: Scores,
+    reference: str | None = None,
+) -> Result:
+    """Return the result of some policies' scores, and warn of what would make it misleading."""
+    for label, scores in by_label.items():
+        warn_of_twins(label, scores)
+    warn_if_nothing_due({name: each[0] for name, each in heuristic.counts.items()})
+    file = None if (opened := world.all_channels) is None else str(opened.path or opened)
+    return Result.beside(heuristic, world.config, seeds, by_label, file, world.split, reference)
+
+
+def warn_of_twins(label: str, scores: Scores) -> None:
+    """Warn of a group whose interval is too narrow, because some of its members are the same."""
+    if (distinct := len({each.tobytes() for each in scores.throughput})) < len(scores.gm):
+        warnings.warn(
+            f"{label} is shown as {len(scores.gm)} seeds, but they play in only {distinct} "
+            "different way(s). Train each with a --seed of its own.",
+            stacklevel=3,
+        )

@@ -1,0 +1,1 @@
+"""Playing drops: their world, our own players, and the workers."""

@@ -1,0 +1,1 @@
+"""From what a user passes as a policy to a player of drops."""

@@ -1,0 +1,1 @@
+"""The model in plain NumPy, which the compiled cell is tested against."""
