@@ -3,14 +3,14 @@
 import math
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Space, flatten
 from torch import nn
 
-from agents.runs import Run
+from agents.runs import Run, code_difference
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, check_controls
@@ -20,6 +20,7 @@ from mmwave_gym.envs.single import MmWaveEnv
 from mmwave_gym.importing.channel_set import open_channels
 from mmwave_gym.seeds import TRAINING
 from mmwave_gym.user_code.code import Code, as_code, name_of
+from mmwave_gym.user_code.identity import identity
 
 ROLES = ("observation", "network", "reward")
 TO_ACT = ROLES[:2]
@@ -55,13 +56,17 @@ class Design:
             found[role] = _recorded_code(role, run.code[role], folder, trust_code)
         design = cls.of(run.controls, found.pop("observation") or run.observation, **found)
         for role, code in design.code.items():
-            then = run.code.get(role, {})
-            if then.get("sha256") and code.digest() not in (then["sha256"], None):
-                warnings.warn(
-                    f"The file of {code.name} has changed since {folder} was trained with the "
-                    f"{role} {then['name']}. If it now does something else, the agent is another.",
-                    stacklevel=3,
-                )
+            then, now_record = run.code.get(role), _record_of(code)
+            if then is None:
+                continue
+            trained = f"{folder} was trained with the {role} {then['name']}"
+            if then["sha256"] and now_record["sha256"] not in (then["sha256"], None):
+                how = f"The file of {code.name} has changed since {trained}"
+            elif how := code_difference(then, now_record):
+                how = f"{trained}, but {how}"
+            if how:
+                advice = "If it now does something else, the agent is another."
+                warnings.warn(f"{how}. {advice}", stacklevel=3)
         now = design.sample(run.config) if run.sample and not run.channels else None
         if now is not None and run.sample and not math.isclose(now, run.sample, rel_tol=1e-4):
             warnings.warn(
@@ -115,16 +120,17 @@ class Design:
 
     def record(self, config: Config, is_imported: bool) -> dict[str, Any]:
         """Return its fields of a `Run`."""
-        code = {
-            role: {"name": each.name, "address": each.address, "sha256": each.digest()}
-            for role, each in self.code.items()
-        }
         return {
             "controls": self.controls,
             "observation": name_of(self.observation),
-            "code": code,
+            "code": {role: _record_of(each) for role, each in self.code.items()},
             "sample": None if is_imported else self.sample(config),
         }
+
+
+def _record_of(code: Code) -> dict[str, Any]:
+    known = {"name": code.name, "address": code.address, "sha256": code.digest()}
+    return known | {"identity": identity(code).text}
 
 
 def _recorded_code(role: str, saved: dict[str, Any], folder: Path, trust_code: bool) -> Any:
@@ -137,7 +143,8 @@ def _recorded_code(role: str, saved: dict[str, Any], folder: Path, trust_code: b
     home, _, name = saved["address"].rpartition(":")
     if home.endswith(".py"):
         # A run that has moved may have the file in it, or in the working folder.
-        places = [Path(home), folder / Path(home).name, Path(Path(home).name)]
+        file = PureWindowsPath(home).name  # It splits at either kind of slash.
+        places = [Path(home), folder / file, Path(file)]
         home = str(next((place for place in places if place.is_file()), home))
     if not trust_code:
         raise InputError(

@@ -1,10 +1,11 @@
 """The reward that training sees."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepReturn, VecEnvWrapper
 
 from agents.settings import Settings
@@ -16,8 +17,7 @@ class Objective(VecEnvWrapper):
     """Shifts and scales the reward, and for the objective "gm" takes `gm_reward` instead."""
 
     def __init__(self, venv: VecEnv, settings: Settings, config: Config) -> None:
-        # The buffers of Stable-Baselines3 cannot hold a lone number, so each gets an axis.
-        super().__init__(venv, _each(venv.observation_space, _box_with_axis, spaces.Dict))
+        super().__init__(venv, _plain_space(venv.observation_space))
         self._settings, self._config = settings, config
         self._delivered = np.zeros((self.num_envs, config.n_ues))
         self._index = np.zeros(self.num_envs)
@@ -25,7 +25,7 @@ class Objective(VecEnvWrapper):
     def reset(self) -> Any:
         """Start a new drop in every cell."""
         self._delivered[:], self._index[:] = 0, 0
-        return _each(self.venv.reset(), _with_axis)
+        return _shaped(self.venv.reset(), self.observation_space, -1)
 
     def step_wait(self) -> VecEnvStepReturn:
         """Step every cell."""
@@ -43,19 +43,20 @@ class Objective(VecEnvWrapper):
         rewards = (rewards - self._settings.reward_offset) * self._settings.reward_scale
         for cell in np.flatnonzero(ended):
             last = infos[cell]["terminal_observation"]
-            infos[cell]["terminal_observation"] = _each(last, np.atleast_1d)
-        return _each(observations, _with_axis), rewards, ended, infos
+            infos[cell]["terminal_observation"] = _shaped(last, self.observation_space)
+        return _shaped(observations, self.observation_space, -1), rewards, ended, infos
 
 
-def _each(parts: Any, change: Callable[[Any], Any], kind: type = dict) -> Any:
-    if not isinstance(parts, Mapping):
-        return change(parts)
-    return kind({key: change(each) for key, each in parts.items()})
+def _plain_space(space: Any) -> Any:
+    """Flatten a lone number, which SB3's buffers cannot hold, and an image, whose axes it swaps."""
+    if isinstance(space, spaces.Dict):
+        return spaces.Dict({key: _plain_space(each) for key, each in space.items()})
+    if not space.shape:
+        return spaces.Box(-np.inf, np.inf, (1,), np.float32)
+    return spaces.flatten_space(space) if is_image_space(space) else space
 
 
-def _with_axis(batch: Any) -> Any:
-    return batch[:, None] if batch.ndim == 1 else batch
-
-
-def _box_with_axis(space: Any) -> Any:
-    return space if space.shape else spaces.Box(-np.inf, np.inf, (1,), np.float32)
+def _shaped(parts: Any, space: Any, *batch: int) -> Any:
+    if isinstance(parts, Mapping):
+        return {key: _shaped(each, space[key], *batch) for key, each in parts.items()}
+    return parts.reshape(*batch, *space.shape)

@@ -54,7 +54,7 @@ class Acting(nn.Module):
 
     def assess(self, observations: Any) -> tuple[Tensor, Tensor]:
         """Return the network's outputs [batch, size] and values [batch]."""
-        # Training gives a lone number an axis of its own.
+        # Training flattens lone numbers and images.
         if isinstance(observations, dict):
             seen = {k: observations[k].reshape(-1, *each.shape) for k, each in self._space.items()}
         else:

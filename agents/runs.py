@@ -17,6 +17,7 @@ from mmwave_gym.checks import FORMAT_VERSION, InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, OBSERVATIONS, check_controls
 from mmwave_gym.tasks import TASKS, nearest_task
+from mmwave_gym.user_code.reading import read_once
 
 RECORD, PROGRESS = "config.json", "progress.json"
 BEST, CHECKPOINT = "best.safetensors", "checkpoint.safetensors"
@@ -53,7 +54,7 @@ class Run:
     task: str | None = None  # the one that was named, under any other fields
     controls: tuple[str, ...] = BEAMS
     observation: str = "slots"  # or the name of the user's function
-    # The user's observation, network and reward: each one's name, its address, and its file's hash.
+    # The user's observation, network and reward: the name, address, file's hash and identity.
     code: dict[str, dict[str, Any]] = field(default_factory=dict)
     sample: float | None = None  # a sum of what that observation gives in one fixed mega block
 
@@ -76,7 +77,7 @@ class Run:
         if not path.is_file():
             raise InputError(f"{path.parent} is not a run folder: it has no {RECORD}.")
         with reading(path):
-            saved = json.loads(path.read_bytes())
+            saved = json.loads(read_once(path))
         check_version(path, saved)
         with reading(path):
             settings = ALGORITHMS[saved["algorithm"]](**saved["settings"])
@@ -91,6 +92,7 @@ class Run:
                 return run
             code = {
                 role: {key: each[key] and str(each[key]) for key in ("name", "address", "sha256")}
+                | {"identity": each.get("identity") and str(each["identity"])}  # since format 5
                 for role, each in dict(saved["code"]).items()
             }
             observation = saved["observation"]
@@ -101,6 +103,19 @@ class Run:
             return replace(
                 run, controls=controls, observation=observation, code=code, sample=sample
             )
+
+
+def code_difference(one: dict[str, Any], other: dict[str, Any]) -> str:
+    """Say why two records of a user's code may not be of the same, or nothing if they are."""
+    from mmwave_gym.user_code.identity import is_same
+
+    names = " and ".join(dict.fromkeys([one["name"], other["name"]]))
+    if (same := is_same(one["identity"], other["identity"])) is not None:
+        return "" if same else f"the code of {names}, or a value that it holds, is not the same"
+    # Where there is no identity, a function that a file names is at least known by that file.
+    known = [(x["sha256"], (x["address"] or "").rpartition(":")[2]) for x in (one, other)]
+    is_shown = known[0] == known[1] and all(known[0])
+    return "" if is_shown else f"the sameness of {names} cannot be shown, and is assumed"
 
 
 def trained_config(folder: Folder) -> Config:

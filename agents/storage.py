@@ -11,6 +11,7 @@ from torch import Tensor
 from agents import runs
 from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.files import replacing
+from mmwave_gym.user_code.reading import read_once
 
 
 def save_tensors(path: Path, tensors: dict[str, Tensor], notes: dict[str, Any]) -> None:
@@ -31,7 +32,7 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
         raise InputError(f"{path} is missing.")
     with runs.reading(path, safetensors.SafetensorError):
         # One read, since a run that is still training may replace the file at any moment.
-        content = path.read_bytes()
+        content = read_once(path)
         tensors = safetensors.torch.load(content)
         table = content[8 : 8 + int.from_bytes(content[:8], "little")]
         header = json.loads(json.loads(table)["__metadata__"]["mmwave_gym"])

@@ -34,6 +34,7 @@ from mmwave_gym.controls import BEAMS, check_controls
 from mmwave_gym.envs.options import ConfigLike, resolve_options
 from mmwave_gym.importing.channel_set import ChannelSet, open_channels
 from mmwave_gym.user_code.code import Code, is_code
+from mmwave_gym.user_code.identity import is_same
 
 Progress = dict[str, Any]
 Report = Callable[[int, Progress], None]
@@ -195,7 +196,16 @@ def _resumed(old: Run, new: Run, folder: Path, channels: ChannelSet | None) -> R
             f"{new.channels} no longer has the training and validation drops that {folder} began "
             "with. Import them as they were, or start a new run."
         )
-    return replace(old, settings=new.settings, commands=old.commands + new.commands, seen=new.seen)
+    # A run that goes on with other code is no seed of either's.
+    code = {
+        role: each | {"identity": f"{each['identity']} then {new.code[role]['identity']}"}
+        if is_same(each["identity"], new.code[role]["identity"]) is False
+        else each
+        for role, each in old.code.items()
+    }
+    return replace(
+        old, code=code, settings=new.settings, commands=old.commands + new.commands, seen=new.seen
+    )
 
 
 class _Trainer(BaseCallback):

@@ -6,10 +6,12 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from mmwave_gym import checks, seeds
 from mmwave_gym.envs.observations.observer import one_cell
+from mmwave_gym.envs.options import check_reset_options
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 
 
@@ -37,7 +39,7 @@ class SB3VecEnv(VecEnv):
         if options.get("channels") is not None and options.get("split") is None:
             options["split"] = "train"
         self.env = kind(num_envs, autoreset_mode="disabled", **options)
-        self.step_seconds = 0.0
+        self.step_seconds, self._made = 0.0, time.perf_counter()
         self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, int)
         self._first_ends, self._n_steps = np.zeros(num_envs, int), 0
         if checks.flag("staggered", staggered):
@@ -54,8 +56,11 @@ class SB3VecEnv(VecEnv):
 
     def reset(self) -> Any:
         """Start a new drop in every cell."""
+        for options in self._options:
+            check_reset_options(options)
         observations, info = self.env.reset(seed=self._seeds)
         self._reset_seeds()
+        self._reset_options()
         self._returns[:], self._lengths[:], self._n_steps = 0, 0, 0
         self.reset_infos = _for_each_cell(info)
         return observations
@@ -80,6 +85,7 @@ class SB3VecEnv(VecEnv):
             starts = _for_each_cell(info)
             for cell in np.flatnonzero(ended).tolist():
                 episode = {"r": float(self._returns[cell]), "l": int(self._lengths[cell])}
+                episode["t"] = round(time.perf_counter() - self._made, 6)
                 infos[cell] |= {"terminal_observation": one_cell(last, cell), "episode": episode}
                 self.reset_infos[cell] = starts[cell]
             self._returns[ended], self._lengths[ended] = 0, 0
@@ -107,8 +113,8 @@ class SB3VecEnv(VecEnv):
     def env_is_wrapped(
         self, wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]], indices: Any = None
     ) -> list[bool]:
-        """Return false for each cell: there are no single envs to wrap."""
-        return [False for _ in self._get_indices(indices)]
+        """Tell for each cell whether the class is `Monitor`, whose work this does."""
+        return [issubclass(Monitor, wrapper_class) for _ in self._get_indices(indices)]
 
     def get_images(self) -> Sequence[np.ndarray | None]:
         """Return a frame of each cell."""

@@ -1,12 +1,13 @@
 """Writing files without ever leaving half of one, or replacing one unasked."""
 
+import errno
 import os
 import shutil
 import stat
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -16,6 +17,7 @@ import filelock
 from mmwave_gym.checks import InputError
 
 LOCK = ".lock"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 _OPEN_FILES = ("/dev/stdout", "/dev/stderr", "/dev/fd", "/proc")
 
 
@@ -51,9 +53,25 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         return
     with tempfile.TemporaryFile() as draft:
         yield draft
-        draft.seek(0)
-        with _open_in_place(path, found) as file:
+        with _open_in_place(path, found, size=draft.seek(0, os.SEEK_END)) as file:
+            draft.seek(0)
             shutil.copyfileobj(draft, file)
+
+
+def write_all(outputs: Mapping[Path, bytes]) -> None:
+    """Write files that belong together. On a full disk, none takes the place of an older one."""
+    with ExitStack() as drafts:
+        for path, data in outputs.items():
+            (file := drafts.enter_context(atomic_write(path))).write(data)
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def write_new(outputs: Mapping[Path, bytes], overwrite: bool) -> None:
+    """Write them all, unless one exists and may not be replaced."""
+    for path in outputs:
+        check_target(path, overwrite=overwrite)
+    write_all(outputs)
 
 
 def is_stdout(path: Path) -> bool:
@@ -92,15 +110,23 @@ def remove_drafts(folder: Path) -> None:
         path.unlink()
 
 
+def encoded(text: str) -> bytes:
+    """Return text as UTF-8. Bytes of a file name that are no letters are spelt out."""
+    return text.encode(errors="backslashreplace")
+
+
 def write_text(path: Path, text: str) -> None:
-    """Write UTF-8 text to a user's path. Bytes of a file name that are no letters are spelt out."""
+    """Write text to a user's path."""
     with atomic_write(path) as file:
-        file.write(text.encode(errors="backslashreplace"))
+        file.write(encoded(text))
 
 
 @contextmanager
-def sole_use(folder: Path, rival: str) -> Iterator[None]:
+def sole_use(folder: Path | None, rival: str) -> Iterator[None]:
     """Keep every other `rival` out of a folder. The lock ends with the process, even in a kill."""
+    if folder is None:
+        yield
+        return
     _check_folder(folder, _followed(folder))
     with ExitStack() as after:
         for missing in reversed([each for each in (folder, *folder.parents) if not each.exists()]):
@@ -112,8 +138,9 @@ def sole_use(folder: Path, rival: str) -> Iterator[None]:
             raise InputError(
                 f"{folder} is in use by another {rival}. Wait for it, or choose another folder."
             ) from None
-        except NotImplementedError:  # Some file systems have no locks.
-            pass
+        except (NotImplementedError, OSError) as error:  # Some file systems have no locks.
+            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+                raise
         after.callback(_remove_lock, folder)
         yield
 
@@ -151,13 +178,24 @@ def _is_open_as(descriptor: int, found: os.stat_result) -> bool:
     return False
 
 
-def _open_in_place(path: Path, found: os.stat_result) -> BinaryIO:
+def _open_in_place(path: Path, found: os.stat_result, size: int) -> BinaryIO:
     """Open a file as it is. A stream keeps what it holds, and its place among what we print."""
     for descriptor, printed in ((1, sys.stdout), (2, sys.stderr)):
         if _is_open_as(descriptor, found):
             printed.flush()
             return os.fdopen(os.dup(descriptor), "wb")
-    return path.open("ab") if _is_stream(path, found) else path.open("wb")
+    if _is_stream(path, found):
+        return path.open("ab")
+    with path.open("ab") as file:  # A full disk shows now, while the old bytes are whole.
+        try:
+            os.write(file.fileno(), bytes(max(size - found.st_size, 0)))
+            if os.fstat(file.fileno()).st_size < size:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
+            file.truncate(size)
+        except OSError:
+            file.truncate(found.st_size)
+            raise
+    return path.open("r+b")
 
 
 def _is_stream(path: Path, found: os.stat_result) -> bool:

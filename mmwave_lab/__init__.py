@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from mmwave_gym import lazy
 
 if TYPE_CHECKING:
+    from mmwave_lab.experiments.benchmark import benchmark
     from mmwave_lab.experiments.evaluate import evaluate
     from mmwave_lab.experiments.replay import replay
     from mmwave_lab.experiments.sweep import sweep
@@ -12,12 +13,13 @@ if TYPE_CHECKING:
     from mmwave_lab.results.result import Result
     from mmwave_lab.results.sweep import Sweep
 
-__all__ = ["Entry", "Result", "Sweep", "evaluate", "replay", "sweep"]
+__all__ = ["Entry", "Result", "Sweep", "benchmark", "evaluate", "replay", "sweep"]
 
 __getattr__ = lazy.exports(
     __name__,
     {
         "Entry": "policies.entry",
+        "benchmark": "experiments.benchmark",
         "evaluate": "experiments.evaluate",
         "replay": "experiments.replay",
         "sweep": "experiments.sweep",

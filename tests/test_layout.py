@@ -1,13 +1,14 @@
 """Imports point one way, and the light ones stay light."""
 
 import ast
+import collections
 import graphlib
 import subprocess
 import sys
+from importlib import import_module
+from pkgutil import resolve_name
 
 import pytest
-
-import mmwave_gym
 
 from helpers import ROOT
 
@@ -119,8 +120,40 @@ assert "numba" in sys.modules and not set(sys.modules) & set({ABOVE_THE_CELL})
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
 
 
-def test_every_public_name_exists_and_no_other():
-    named = set(mmwave_gym.__all__) - {"TASKS"}
-    assert all(getattr(mmwave_gym, name).__name__ == name for name in named)
-    assert "TASKS" in mmwave_gym.__all__
-    assert not hasattr(mmwave_gym, "Megablock")
+PUBLIC = {
+    "mmwave_gym": "TASKS Allocation ChannelSet Config MegaBlock import_channels parallel_env "
+    "split_observation transmit",
+    "baselines": "NAMES make",
+    "agents": "PRETRAINED SHIPPED Agent DQNSettings PPOSettings SB3VecEnv load train "
+    "trained_config",
+    "mmwave_lab": "Entry Result Sweep benchmark evaluate replay sweep",
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_public_names_are_just_these(name):
+    package = import_module(name)
+    assert package.__all__ == PUBLIC[name].split()
+    for each in package.__all__:
+        assert each.isupper() == (getattr(getattr(package, each), "__name__", None) != each)
+    assert not hasattr(package, "Megablock")
+
+
+def test_the_longer_paths_that_users_were_given_still_lead_somewhere():
+    assert resolve_name("mmwave_lab.evaluation:evaluate") is resolve_name("mmwave_lab:evaluate")
+    assert resolve_name("mmwave_lab.results:Result") is resolve_name("mmwave_lab:Result")
+    assert resolve_name("mmwave_gym.tasks:env_id")("xr") == "MmWave-XR-v0"
+    assert resolve_name("mmwave_gym.seeds:TRAINING").start == 2**62
+
+
+def test_no_folder_is_crowded():
+    folders = collections.Counter(x.parent for x in SOURCES.values() if x.name != "__init__.py")
+    watched = ROOT / "mmwave_lab", ROOT / "mmwave_gym/envs"
+    sizes = [n for folder, n in folders.items() if any(map(folder.is_relative_to, watched))]
+    assert 0 < max(sizes) <= 13
+
+
+def test_tests_mirror_the_source_and_none_imports_another():
+    for file in (ROOT / "tests").rglob("test_*.py"):
+        assert (ROOT / file.parent.relative_to(ROOT / "tests")).is_dir()
+        assert not [name for name in imported_names(file) if "test_" in name], file

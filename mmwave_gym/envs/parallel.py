@@ -44,6 +44,20 @@ class MmWaveParallelEnv(ParallelEnv):  # type: ignore[misc]
         )
         self._state: Any = None
 
+    @property
+    def np_random(self) -> Any:
+        """The generator that `reset` seeds, which wrappers draw from."""
+        return self.central.np_random
+
+    @np_random.setter
+    def np_random(self, generator: Any) -> None:
+        self.central.np_random = generator
+
+    @property
+    def np_random_seed(self) -> Any:
+        """Its seed."""
+        return self.central.np_random_seed
+
     def observation_space(self, agent: str) -> Space[Any]:
         """Return an agent's space of observations."""
         return self.observation_spaces[agent]

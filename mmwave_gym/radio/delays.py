@@ -69,8 +69,9 @@ def draw_delays(fading: DelayFading, cell: int, index: int, ue: int) -> None:
     for bundle in range(end - first):
         delay = -1.0 * log(uniforms(derive(key, _DELAYS), bundle * LANES))
         spread = deviation * real_part(complex_normals(derive(key, _SPREADS), bundle))
-        store(delay_ns[bundle * LANES :], delay * model.path_delay_ns)
-        store(share[bundle * LANES :], exp(-model.delay_decay * delay - spread))
+        own = slice(bundle * LANES, (bundle + 1) * LANES)
+        store(delay_ns[own], delay * model.path_delay_ns)
+        store(share[own], exp(-model.delay_decay * delay - spread))
     size = model.paths_per_cluster
     for cluster in range(fading.n_clusters[cell, ue]):
         lag, cluster_share = draw_delay_and_share(model, derive(derive(key, _CLUSTERS), cluster))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner, kernel, row, zeros
+from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner, zeros
 from mmwave_gym.compiled.lanes import (
     LANES,
     abs2,
@@ -20,11 +20,10 @@ from mmwave_gym.compiled.lanes import (
 from mmwave_gym.config import Config
 from mmwave_gym.radio.codebook import (
     FoldedCodebook,
-    array_response,
     project,
 )
-from mmwave_gym.radio.delays import DelayFading, draw_delays
-from mmwave_gym.radio.fading import Band, PathFading, load_bundle, path_turns, set_delays
+from mmwave_gym.radio.delays import DelayFading
+from mmwave_gym.radio.fading import Band, PathFading, load_bundle, set_delays
 from mmwave_gym.radio.paths import (
     PathModel,
     Paths,
@@ -81,35 +80,6 @@ class PathStore:
         self.fading: PathFading | DelayFading = phases
         if config.fading == "delays":
             self.fading = DelayFading.around(phases, self._model, self._band, self._n_clusters)
-
-    def paths_in_block(self, cell: int, index: int) -> tuple[Paths, Floats]:
-        """Return a cell's paths in one mega block, and their phases [paths] in turns."""
-        paths, turns = row(self.paths, cell), zeros(*self._phases.spin.shape[1:])
-        write_turns(self._phases, cell, index, turns)
-        if isinstance(self.fading, DelayFading):
-            write_delays(self.fading, cell, index)
-            power, delay_ns = paths.power * self.fading.share[cell], self.fading.delay_ns[cell]
-            paths = paths._replace(power=power, delay_ns=delay_ns.copy())
-        return paths, turns.ravel()
-
-    def channel_matrices(self, cell: int, index: int) -> Complexes:
-        """Return a mega block's full matrices [UEs, RBLs, UE antennas, BS antennas], as SNRs.
-
-        No step needs them: they are for export to other tools.
-        """
-        config, (paths, phases) = self.config, self.paths_in_block(cell, index)
-        rbls_ghz = config.carrier_ghz + self._band.spacing * (
-            np.arange(config.n_rbls) - config.n_rbls / 2
-        )
-        ends = self._phases.first_bundle[cell] * LANES
-        matrices = []
-        for own in map(slice, ends[:-1], ends[1:]):
-            turns = phases[own] - np.outer(rbls_ghz, paths.delay_ns[own])
-            amplitude = np.sqrt(paths.power[own]) * np.exp(2j * np.pi * turns)
-            arrival = array_response(paths.ue_sine[own], config.n_ue_antennas)
-            departure = array_response(paths.bs_sine[own], config.n_bs_antennas)
-            matrices.append((amplitude[:, None, :] * arrival.T) @ departure.conj())
-        return np.array(matrices)
 
 
 @inner
@@ -173,18 +143,3 @@ def prepare_fading(
             store(fading.at_ue, cell, bundle, pair, amplitude * received)
         store(fading.spin, cell, bundle, load_bundle(paths.spin, bundle))
     fading.phased_for[cell, ue] = -1
-
-
-@kernel
-def write_turns(fading: PathFading, cell: int, index: int, turns: Floats) -> None:
-    """Write the phases [bundles, LANES] of one mega block."""
-    for ue in range(fading.key.shape[1]):
-        for bundle in range(fading.first_bundle[cell, ue], fading.first_bundle[cell, ue + 1]):
-            store(turns, bundle, path_turns(fading, cell, index, ue, bundle))
-
-
-@kernel
-def write_delays(fading: DelayFading, cell: int, index: int) -> None:
-    """Draw the delays and shares of one mega block."""
-    for ue in range(fading.n_clusters.shape[1]):
-        draw_delays(fading, cell, index, ue)

@@ -26,7 +26,7 @@ def derive(key: Key, child: int) -> Key:
 
     The generator is from Steele, Lea and Flood, "Fast splittable pseudorandom number generators".
     """
-    z = key + np.uint64(child + 1) * np.uint64(SPLITMIX_STEP)
+    z = key + np.uint64(np.int64(child + 1)) * np.uint64(SPLITMIX_STEP)
     z = (z ^ (z >> _SHIFTS[0])) * _FACTORS[0]
     z = (z ^ (z >> _SHIFTS[1])) * _FACTORS[1]
     return Key(z ^ (z >> _SHIFTS[2]))

@@ -2,14 +2,15 @@
 
 import copy
 import hashlib
-import inspect
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
 from mmwave_gym.checks import InputTypeError
 from mmwave_gym.user_code.errors import blamed
+from mmwave_gym.user_code.reading import programs_read, read_once, reading_once
 from mmwave_gym.user_code.source import Source, look_in
 
 
@@ -25,15 +26,17 @@ class Code:
     is_loading: ClassVar[bool] = False
     """Whether a file is being run just now, only to get such a function from it."""
 
-    def __init__(self, role: str, given: Any) -> None:
+    def __init__(self, role: str, given: Any, programs: Mapping[str, bytes] = {}) -> None:
         self._role, self._is_text = role, isinstance(given, str)
         self.function, self.name = given, name_of(given)
         self.address: str | None = None
         self.file: Path | None = None
+        self._programs: dict[str, bytes] = {}  # A copy in another process runs these very texts.
         if source := Source.named(given) if self._is_text else None:
             before, Code.is_loading = Code.is_loading, True
             try:
-                with blamed(str(self)), source.opened() as self.function:
+                with reading_once(programs), blamed(str(self)), source.opened() as self.function:
+                    self._programs = programs_read()
                     self.file = source.path or _file_of(sys.modules[source.home])
             finally:
                 Code.is_loading = before
@@ -58,19 +61,21 @@ class Code:
         return getattr(main, name, None) if _file_of(main) == Path(file).resolve() else None
 
     def digest(self) -> str | None:
-        """Return a hash of its file, or else of its own source, if either can be read."""
-        with suppress(OSError, TypeError):
-            text = (
-                self.file.read_bytes() if self.file else inspect.getsource(self.function).encode()
-            )
-            return hashlib.sha256(text.replace(b"\r\n", b"\n")).hexdigest()
+        """Return a hash of the whole file that it is defined in, if there is one."""
+        with suppress(OSError):
+            if text := self.file and (self._programs.get(str(self.file)) or read_once(self.file)):
+                return hashlib.sha256(text.replace(b"\r\n", b"\n")).hexdigest()
         return None
+
+    @property
+    def __wrapped__(self) -> Any:
+        return self.function
 
     def __str__(self) -> str:
         return f"The {self._role} {self.name}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Code, (self._role, self.address if self._is_text else self.function)
+        return Code, (self._role, self.address if self._is_text else self.function, self._programs)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Code":
         twin = object.__new__(Code)

@@ -14,6 +14,7 @@ from typing import Any
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.user_code.errors import in_full
+from mmwave_gym.user_code.reading import programs_read, read_once
 
 _NEVER_HIDDEN = {*sys.stdlib_module_names, "__main__", "mmwave_gym", "mmwave_lab"}
 
@@ -43,7 +44,7 @@ class Source:
         """Yield what it names, in the surroundings that it needs to be called in."""
         with chdir(self._working_folder), self._beside(self.path) if self.path else nullcontext():
             if self._module is None:
-                if self.path and not self.path.is_file():
+                if self.path and not (self.path.is_file() or str(self.path) in programs_read()):
                     raise InputError(f"It cannot be imported: there is no file {self.home}.")
                 invalidate_caches()
                 try:
@@ -73,7 +74,7 @@ class Source:
         # A file that parses its flags at the top must not get ours.
         arguments, sys.argv = sys.argv, [self.home]
         try:
-            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+            exec(compile(read_once(path), path, "exec"), vars(module))
         finally:
             sys.argv = arguments
         return module

@@ -46,6 +46,8 @@ def main(argv: list[str] | None = None) -> int:
     except (InputError, OSError) as error:
         if lines_of(error):  # It arose in the user's own code.
             traceback.print_exception(error)
+        if (found := getattr(error, "found", None)) is not None:  # It could only not be saved.
+            print(found)
         print(f"error: {error}", *getattr(error, "__notes__", ()), file=sys.stderr)
         return 2
     except MemoryError:

@@ -2,17 +2,13 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import tyro
 
-from agents.runs import as_path
-from mmwave_gym import checks, files
-from mmwave_gym.tasks import TASKS
 from mmwave_lab.cli import flags
 
 _POLICIES_HELP = "Anything that evaluate takes. With none, the table has only our own rows."
-_KINDS = ("json", "csv", "md", "tex", "png")
 
 
 @dataclass(frozen=True)
@@ -45,37 +41,10 @@ class Options:
 def main(argv: list[str]) -> None:
     """Run the command."""
     options = flags.parse_plain(Options, argv, "benchmark")
-    named = " ".join(word for words in options.tasks for word in words).replace(",", " ").split()
-    asked = {checks.choice("tasks", name, TASKS) for name in named}
-    tasks = [task for task in TASKS if task in asked or not asked]
-    if options.jobs is not None:
-        checks.integer("jobs", options.jobs, 1, None)
-    out = as_path(options.out).absolute()  # A user's policy may change the working folder.
-    targets = {kind: out / f"benchmark.{kind}" for kind in _KINDS}
-    for path in targets.values():
-        how = "--overwrite. --out names another folder"
-        files.check_target(path, overwrite=options.overwrite, how=how)
 
-    from mmwave_lab.experiments.benchmark import run_benchmark
-    from mmwave_lab.experiments.rows import reporting
-    from mmwave_lab.results.board_plot import draw_board
-    from mmwave_lab.results.plots import save_figure
+    from mmwave_lab.experiments.benchmark import benchmark
 
-    with files.sole_use(out, "benchmark"):
-        workers = {"jobs": options.jobs, "ray_address": options.ray_address}
-        with reporting() as report:
-            board = run_benchmark(
-                options.policies,
-                tasks,
-                options.drops,
-                out / "rows",
-                report,
-                options.trust_code,
-                options.play_all,
-                **workers,
-            )
-        texts = board.as_json(), board.as_csv(), board.as_markdown(), board.as_latex()
-        for kind, text in zip(_KINDS, texts, strict=False):
-            files.write_text(targets[kind], text)
-        save_figure(draw_board(board, options.policies), targets["png"], dpi=100)
-    print(board.as_text(), f"\nSaved benchmark.{', .'.join(_KINDS)} in {options.out}", sep="\n")
+    tasks = " ".join(word for words in options.tasks for word in words)
+    arguments: dict[str, Any] = vars(options) | {"tasks": tasks or None}
+    board = benchmark(**arguments, progress=True)
+    print(board, f"\nSaved benchmark.json, .csv, .md, .tex, .png in {options.out}", sep="\n")

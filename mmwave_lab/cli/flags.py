@@ -119,18 +119,32 @@ def read_config_file(path: Path) -> dict[str, Any]:
             text = data.decode("latin-1")
         text = "\n".join(re.split("\r\n|\r|\n", text.lstrip("\ufeff").replace("\xa0", " ")))
         is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-        fields = json.loads(text) if is_json else tomllib.loads(text)
+        fields = json.loads(text, object_pairs_hook=_once_each) if is_json else tomllib.loads(text)
     except ValueError as error:
         raise InputError(f"--config {path} is not valid TOML or JSON: {error}.") from None
     if isinstance(fields, dict) and "format_version" in fields:
         checks.format_version(str(path), fields.pop("format_version"))
+        if "config" in fields:  # A run or a result holds much else, which is no option.
+            fields = {name: x for name, x in fields.items() if name in ("config", *FIELDS)}
+    beside = {}
     if isinstance(fields, dict) and "config" in fields:
-        fields = fields["config"]
+        fields, beside = fields.pop("config"), fields
     if not isinstance(fields, dict):
         raise InputError(f"--config {path} must hold a table of options, such as n_ues = 20.")
-    if not fields:
+    for name in [name for name in beside if name.replace("-", "_") not in FIELDS]:
+        warnings.warn(f"--config {path} has {name!r}, which is no option.", stacklevel=1)
+        del beside[name]
+    if not fields and not beside:
         warnings.warn(f"--config {path} is empty: it sets no option.", stacklevel=1)
-    return {name.replace("-", "_"): value for name, value in fields.items()}
+    return _once_each([(k.replace("-", "_"), x) for k, x in [*beside.items(), *fields.items()]])
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in pairs:
+        if found.setdefault(name, value) not in [value]:
+            raise InputError(f"--config gives {name} twice: {found[name]!r} and {value!r}.")
+    return found
 
 
 @_TYPES.primitive_rule

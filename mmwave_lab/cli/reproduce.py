@@ -1,10 +1,9 @@
 """`mmwave-gym reproduce`."""
 
-import io
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import tyro
 
@@ -72,12 +71,16 @@ def main(argv: list[str]) -> None:
     table_path = out / ("-".join(stem) + ".md")
     files.check_target(table_path, overwrite=True)
 
+    from mmwave_lab.experiments.store import Store
     from mmwave_lab.paper import sensitivity
     from mmwave_lab.paper.claims import claims_table
     from mmwave_lab.paper.figures import draw_study
     from mmwave_lab.paper.measuring import measure
+    from mmwave_lab.results.plots import picture_bytes
 
-    run = partial(measure, store=out / "drops", jobs=options.jobs, ray_address=options.ray_address)
+    store = Store(out / "drops", (sorted(asked), readings, n_offline, n_online, base))
+    png = partial(picture_bytes, kind="png", dpi=100)
+    run = partial(measure, store=store, jobs=options.jobs, ray_address=options.ray_address)
     points = [point for name in names for curve in STUDIES[name].curves.values() for point in curve]
     drops = {point: n_offline if point.offline else n_online for point in points}
     tables, pictures, measured = {}, {}, {}
@@ -86,18 +89,16 @@ def main(argv: list[str]) -> None:
             measured[each] = run(drops, READINGS[each].cell(base).replace(**cell.fields))
             for name in names:
                 figure = draw_study(STUDIES[name], measured[each], base.n_blocks, each)
-                pictures[out / f"{name}{'-literal' if each == 'literal' else ''}.png"] = _png(
-                    figure
-                )
+                pictures[out / f"{name}{'-literal' if each == 'literal' else ''}.png"] = png(figure)
         if names:
             tables[table_path] = claims_table(names, measured)
         if "sensitivity" in asked:
             rows = sensitivity.run_sensitivity(run, base, partial(_fewer, n_offline, n_online))
             tables[out / "sensitivity.md"] = sensitivity.sensitivity_table(rows)
-            pictures[out / "sensitivity.png"] = _png(sensitivity.draw_sensitivity(rows))
+            pictures[out / "sensitivity.png"] = png(sensitivity.draw_sensitivity(rows))
         outputs = {path: table.encode() for path, table in tables.items()} | pictures
         try:
-            _save(outputs, options.overwrite)
+            store.finish(outputs, options.overwrite)
         finally:
             print(*tables.values(), sep="\n")
     print(*(f"Saved {path}" for path in outputs), sep="\n")
@@ -108,18 +109,3 @@ def _fewer(n_offline: int, n_online: int, point: Point) -> int:
     if not point.offline:
         return n_online
     return min(n_offline, _FEW) if point.beam_pairs > 1 else n_offline
-
-
-def _png(figure: Any) -> bytes:
-    figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
-    return picture.getvalue()
-
-
-def _save(outputs: dict[Path, bytes], overwrite: bool) -> None:
-    for path, data in outputs.items():
-        unchanged = path.is_file() and path.read_bytes() == data
-        how = "--overwrite (the finished drops are kept)"
-        files.check_target(path, overwrite=overwrite or unchanged, how=how)
-    for path, data in outputs.items():
-        with files.atomic_write(path) as file:
-            file.write(data)

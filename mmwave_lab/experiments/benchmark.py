@@ -1,16 +1,15 @@
 """Scoring policies on every task, beside that task's baselines, one row at a time."""
 
 import warnings
-from collections.abc import Sequence
-from functools import partial
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import agents
-from agents.runs import OPEN
-from mmwave_gym import checks
-from mmwave_gym.checks import MissingExtraError
+from agents.runs import OPEN, Folder
+from mmwave_gym import checks, files
+from mmwave_gym.checks import InputError, MissingExtraError
 from mmwave_gym.tasks import TASKS
+from mmwave_gym.user_code.reading import reading_once
 from mmwave_lab.experiments import published
 from mmwave_lab.experiments.evaluate import warn_of_twins
 from mmwave_lab.experiments.evaluator import Evaluator
@@ -19,14 +18,16 @@ from mmwave_lab.experiments.rows import (
     reason_of,
     refuse_if_nowhere,
     refuse_if_unknown,
+    reporting,
     score_row,
 )
+from mmwave_lab.experiments.store import Store
 from mmwave_lab.playing.cluster import joined
 from mmwave_lab.playing.compiling import compile_envs
 from mmwave_lab.playing.players import EnvHeuristic
-from mmwave_lab.playing.world import MAX_DROPS, World
-from mmwave_lab.policies.naming import ON_OPEN_LAYERS
-from mmwave_lab.results.board import Board, Row
+from mmwave_lab.playing.world import DEFAULT_DROPS, MAX_DROPS, World
+from mmwave_lab.policies.naming import ON_OPEN_LAYERS, built_in_name, label_policies
+from mmwave_lab.results.board import FILES, Board, Row
 from mmwave_lab.results.result import Result
 from mmwave_lab.results.scores import Scores
 
@@ -72,25 +73,73 @@ def rows_of(task: str) -> list[str]:
     return [*BASELINES[task], *agents.PRETRAINED * (task != "dense"), *unlearnt(task), OPEN]
 
 
-def run_benchmark(
-    policies: Sequence[str],
-    tasks: Sequence[str],
-    n_drops: int,
-    store: Path,
-    report: Report,
-    trust_code: bool = False,
+@reading_once()
+def benchmark(
+    policies: Any = (),
+    tasks: str | Iterable[str] | None = None,
+    drops: int = DEFAULT_DROPS,
+    *,
+    out: Folder | None = None,
+    overwrite: bool = False,
     play_all: bool = False,
-    **workers: Any,
+    trust_code: bool = False,
+    jobs: int | Literal["auto"] | None = "auto",
+    ray_address: str | None = None,
+    progress: bool = False,
 ) -> Board:
-    """Score `policies` beside our own rows, which are the stored ones unless we `play_all`.
+    """Score policies on the tasks' test drops, beside each task's baselines and shipped agents.
 
-    Finished rows are kept in `store`, and used again.
+    Args:
+        tasks: Some of `TASKS`. By default, all.
+        out: A folder for `benchmark.json`, `.csv`, `.md`, `.tex` and `.png`. If the benchmark is
+            killed, the same call goes on from what it had finished there.
+        overwrite: Replace the files of an earlier benchmark in `out`.
+        play_all: Play our own rows too, in place of showing their stored scores.
+
+    The other arguments are those of `evaluate`. Each row plays its own method.
     """
-    seeds = range(checks.integer("drops", n_drops, 1, MAX_DROPS))
-    evaluator = partial(Evaluator, own_methods=True, keep_notes=False)
+    named = tasks.replace(",", " ").split() if isinstance(tasks, str) else tasks or TASKS
+    asked = {checks.choice("tasks", name, TASKS) for name in named}
+    seeds, labelled = range(checks.integer("drops", drops, 1, MAX_DROPS)), label_policies(policies)
+    if jobs not in ("auto", None):
+        checks.integer("jobs", jobs, 1, None)
     evaluators = {
-        task: evaluator(World(TASKS[task], trust_code=trust_code), **workers) for task in tasks
+        task: Evaluator(
+            World(cell, trust_code=checks.flag("trust_code", trust_code)),
+            "search",
+            jobs,
+            ray_address,
+            own_methods=True,
+            keep_notes=False,
+        )
+        for task, cell in TASKS.items()
+        if task in asked
     }
+    store = Store.inside(out, "rows", FILES, overwrite, (list(labelled), list(evaluators), seeds))
+    for label, policy in labelled.items():
+        if any(label in rows_of(task) for task in asked) and built_in_name(policy) != label:
+            raise InputError(f"{label!r} is the label of one of our own rows. Choose another.")
+        refuse_if_unknown(label, policy, evaluators, "task")
+    with files.sole_use(store.out if store else None, "benchmark"):
+        compile_envs([TASKS[task] for task in evaluators], 1 if jobs == "auto" else jobs)
+        with joined(ray_address), reporting(progress) as report:
+            board = _play(
+                labelled, evaluators, seeds, store, report, checks.flag("play_all", play_all)
+            )
+        if store:
+            store.finish(board.outputs(store.out), overwrite, board)
+    return board
+
+
+def _play(
+    policies: dict[str, Any],
+    evaluators: dict[str, Evaluator],
+    seeds: range,
+    store: Store | None,
+    report: Report,
+    play_all: bool,
+) -> Board:
+    tasks = list(evaluators)
     places = [(t, policy) for t in tasks for policy in dict.fromkeys([*rows_of(t), *policies])]
     shipped = {
         (task, policy): scores
@@ -99,40 +148,35 @@ def run_benchmark(
         and (scores := published.load_row(task, policy, len(seeds))) is not None
     }
     # A user's come first, so that one which fits nowhere is known before the long wait.
-    waiting = [(task, policy) for policy in dict.fromkeys(policies) for task in tasks]
+    waiting = [(task, policy) for policy in policies for task in tasks]
     waiting += [place for place in places if place[1] == "heuristic" and place not in waiting]
     waiting += [place for place in places if place not in waiting and place not in shipped]
     scored: dict[tuple[str, str], tuple[Scores, bool] | str] = {}
-    for policy in policies:
-        refuse_if_unknown(policy, policy, evaluators, "task")
-    compile_envs([TASKS[task] for task in tasks], workers.get("jobs", 1))
-    with joined(workers.get("ray_address")):
-        for done, (task, policy) in enumerate(waiting):
-            report(done, len(waiting), f"{policy} on {task}")
-            try:
-                if policy == "heuristic" and (task, policy) in shipped:
-                    scored[task, policy] = (
-                        evaluator(evaluators[task].world).play([[EnvHeuristic()]], seeds)[0],
-                        False,
-                    )
-                else:
-                    scored[task, policy] = score_row(evaluators[task], policy, policy, seeds, store)
-            except Exception as error:
-                if policy not in policies and not isinstance(error, MissingExtraError):
-                    raise
-                scored[task, policy] = reason_of(policy, error)
-            if policy in policies:
-                refuse_if_nowhere(policy, {x: scored.get((x, policy)) for x in tasks}, "task")
-            if policy == "heuristic" and shipped and not _is_as_stored(task, scored[task, policy]):
-                warnings.warn(
-                    f"The heuristic's scores on {task} differ from the stored ones, so every row "
-                    "is played.",
-                    stacklevel=2,
+    for done, (task, policy) in enumerate(waiting):
+        report(done, len(waiting), f"{policy} on {task}")
+        try:
+            if policy == "heuristic" and (task, policy) in shipped:
+                here = Evaluator(evaluators[task].world)
+                scored[task, policy] = here.play([[EnvHeuristic()]], seeds)[0], False
+            else:
+                given = policies.get(policy, policy)
+                scored[task, policy] = score_row(
+                    evaluators[task], policy, given, seeds, store, True
                 )
-                waiting += [place for place in shipped if place not in waiting]
-                shipped = {}
-    for path in store.glob("own-*.json"):  # Only an interruption leaves a user's rows.
-        path.unlink()
+        except Exception as error:
+            if policy not in policies and not isinstance(error, MissingExtraError):
+                raise
+            scored[task, policy] = reason_of(policy, error)
+        if policy in policies:
+            refuse_if_nowhere(policy, {x: scored.get((x, policy)) for x in tasks}, "task")
+        if policy == "heuristic" and shipped and not _is_as_stored(task, scored[task, policy]):
+            warnings.warn(
+                f"The heuristic's scores on {task} differ from the stored ones, so every row is "
+                "played.",
+                stacklevel=4,
+            )
+            waiting += [place for place in shipped if place not in waiting]
+            shipped = {}
     rows = []
     for task, policy in places:
         found = scored.get((task, policy)) or (shipped[task, policy], False)
@@ -144,7 +188,7 @@ def run_benchmark(
             warn_of_twins(policy, found[0])
             result = Result.beside(heuristic, TASKS[task], seeds, {policy: found[0]})
             rows.append(Row(task, policy, result, "", found[1], (task, policy) not in scored))
-    return Board(rows, len(seeds))
+    return Board(rows, len(seeds), tuple(policies))
 
 
 def _is_as_stored(task: str, heuristic: tuple[Scores, bool] | str) -> bool:

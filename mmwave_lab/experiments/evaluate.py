@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from mmwave_gym import checks
@@ -11,13 +12,17 @@ from mmwave_gym.envs.options import Channels, ConfigLike, on_top_of, resolve_opt
 from mmwave_gym.importing.channel_set import open_channels
 from mmwave_gym.score import warn_if_nothing_due
 from mmwave_gym.seeds import SPLITS
+from mmwave_gym.tasks import TASKS
+from mmwave_gym.user_code.reading import reading_once
 from mmwave_lab.experiments.evaluator import Evaluator
 from mmwave_lab.playing.world import World
 from mmwave_lab.policies import naming
+from mmwave_lab.policies.entry import Entry
 from mmwave_lab.results.result import Result
-from mmwave_lab.results.scores import Scores
+from mmwave_lab.results.scores import Scores, TaskHeuristic
 
 
+@reading_once()
 def evaluate(
     policies: Any,
     config: ConfigLike = None,
@@ -62,7 +67,29 @@ def evaluate(
     evaluator = Evaluator(world, solver, jobs, ray_address, "Evaluating" if progress else None)
     groups = [evaluator.players(policy) for policy in [*labelled.values(), "heuristic"]]
     *scored, heuristic = evaluator.play(groups, seeds)
-    return result_of(world, seeds, dict(zip(labelled, scored, strict=True)), heuristic, reference)
+    result = result_of(world, seeds, dict(zip(labelled, scored, strict=True)), heuristic, reference)
+    task, inherited = inherited_method(labelled.values(), world, task)
+    if not inherited:
+        return result
+    usual = Entry("heuristic", **{name: getattr(TASKS[task], name) for name in inherited})
+    try:
+        below = evaluator.play([evaluator.players(usual)], seeds)[0].score_per_drop
+    except InputError:  # The task's method cannot go with what was changed of its world.
+        return result
+    return replace(result, task_heuristic=TaskHeuristic(task, inherited, below.tolist()))
+
+
+def inherited_method(
+    policies: Iterable[Any], world: World, task: str | None
+) -> tuple[str, dict[str, Any]]:
+    """Return a run's task, and the fields of its own method that the cell has in place of those."""
+    for policy in (member.policy for each in policies for member in naming.members(each)):
+        if (run := naming.run_of(policy)) is not None:
+            name = checks.choice("task", task or run.task or "paper", TASKS)
+            changed = world.config.method_beside(TASKS[name]).items() & run.method.items()
+            if inherited := {k: value for k, value in sorted(changed) if k != "reward"}:
+                return name, inherited
+    return "paper", {}
 
 
 def open_world(
@@ -100,7 +127,7 @@ def result_of(
     """Return the result of some policies' scores, and warn of what would make it misleading."""
     for label, scores in by_label.items():
         warn_of_twins(label, scores)
-    warn_if_nothing_due({name: each[0] for name, each in heuristic.counts.items()})
+    warn_if_nothing_due({name: each[0] for name, each in heuristic.counts.items()}, by_ue=True)
     file = None if (opened := world.all_channels) is None else str(opened.path or opened)
     return Result.beside(heuristic, world.config, seeds, by_label, file, world.split, reference)
 

@@ -4,16 +4,19 @@ import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass
-from functools import partial
+from functools import cached_property, partial
+from os import PathLike
 from typing import Any, Literal
 
 import numpy as np
 
 import agents
 import baselines
+from agents.runs import code_difference
 from agents.seen import check_unseen
 from mmwave_gym import checks
 from mmwave_gym.user_code.errors import blamed
+from mmwave_gym.user_code.identity import identity
 from mmwave_lab.playing.method import DEFAULTS, named_method
 from mmwave_lab.playing.players import AgentPlayer, BaselinePlayer, Declined, Played, Player
 from mmwave_lab.playing.workers import run_tasks
@@ -46,6 +49,11 @@ class Evaluator:
     def __post_init__(self) -> None:
         object.__setattr__(self, "solver", checks.choice("solver", self.solver, ("search", "lp")))
 
+    @cached_property
+    def world_identity(self) -> str | None:
+        """What tells the user's parts of the world from any others."""
+        return identity(self.world._replace(all_channels=None)).text
+
     def players(self, policy: Any) -> list[Player]:
         """Return a player for each member of a policy's group."""
         players, recipes = [], []
@@ -54,20 +62,18 @@ class Evaluator:
             opened = source.opened() if source else nullcontext(given.policy)
             with ONE_AT_A_TIME, blamed(label), opened as found:
                 for place, entry in enumerate(naming.members(given.holding(found))):
-                    own = self._own_method(entry, label)
+                    own = self._own_method(entry, label, isinstance(given.policy, str | PathLike))
                     player, recipe = self._player(Entry(entry, **own), label)
                     if source and isinstance(player, OwnPlayer):
                         player = OwnPlayer(Entry(given.holding(source), **own), place, label)
                     players.append(player)
                     recipes.append(recipe | named_method(entry.method))
-        for key in dict.fromkeys(key for recipe in recipes for key in recipe):
-            if len(values := list(dict.fromkeys(str(each.get(key)) for each in recipes))) > 1:
-                warnings.warn(
-                    f"{naming.label_of(policy)} is shown as seeds of one agent, but its members "
-                    f"differ in {key}: {', '.join(values)}. To compare them, pass each alone.",
-                    stacklevel=3,
-                )
-                break
+        if len(recipes) > 1 and (how := _difference(recipes)):
+            warnings.warn(
+                f"{naming.label_of(policy)} is shown as seeds of one agent, but its members {how}. "
+                "To compare them, pass each alone.",
+                stacklevel=3,
+            )
         return players
 
     def check(self, groups: list[list[Player]], seeds: Sequence[int]) -> list[Player]:
@@ -115,12 +121,12 @@ class Evaluator:
             solver = self.solver if baselines.class_of(name).has_lp else "search"
             return BaselinePlayer(name, solver, entry.method), {"algorithm": name}
         entry = naming.loaded(entry, self.world)
-        recipe = {"algorithm": getattr(entry.policy, "algorithm", None)}
+        recipe: dict[str, Any] = {"algorithm": getattr(entry.policy, "algorithm", None)}
         if naming.is_agent(agent := entry.policy) and agent.origin:
             run = agent.origin[0]
-            recipe = {"algorithm": run.settings.algorithm} | asdict(run.settings)
+            recipe = {f"own {role}": each for role, each in run.code.items()}
+            recipe |= {"algorithm": run.settings.algorithm} | asdict(run.settings)
             recipe |= run.config.to_dict() | {"seed": None, "threads": None}
-            recipe |= {f"own {role}": each["name"] for role, each in run.code.items()}
         # Code of the user's may have memory, so it plays each drop as a copy.
         is_ours = naming.is_agent(agent) and type(agent) is agents.Agent and not agent.has_own_code
         if is_ours and entry.wrap is None:
@@ -128,16 +134,17 @@ class Evaluator:
             return AgentPlayer(agent, entry.method), recipe
         return OwnPlayer(entry, 0, label), recipe
 
-    def _own_method(self, entry: Entry, label: str) -> dict[str, Any]:
+    def _own_method(self, entry: Entry, label: str, is_named: bool) -> dict[str, Any]:
         """Return what a run brings of its own method, and warn of what it loses."""
         run, cell = naming.run_of(entry.policy), self.world.config
         said = entry.method | (entry.policy.env_options if naming.is_agent(entry.policy) else {})
         own = {k: v for k, v in (run.method if run else {}).items() if k not in said}
         lost = [f"{k}={v!r}" for k, v in own.items() if k != "reward" and v != getattr(cell, k)]
         if lost and not self.own_methods:
+            given = repr(label) if is_named else "agent"
             warnings.warn(
                 f"{label} was trained with {', '.join(lost)}, and is played on this cell's method. "
-                f"To keep its own, pass mmwave_lab.Entry({label!r}, {', '.join(lost)}).",
+                f"To keep its own, pass mmwave_lab.Entry({given}, {', '.join(lost)}).",
                 stacklevel=4,
             )
         return own if self.own_methods else {}
@@ -158,4 +165,17 @@ class Evaluator:
             any(drop.own_precoder for drop in drops),
             method,
             all(drop.beams_only for drop in drops),
+            max(drop.drops_at_once for drop in drops),
         )
+
+
+def _difference(recipes: list[dict[str, Any]]) -> str:
+    """Say in what the members of a group differ, or may."""
+    for key in dict.fromkeys(key for recipe in recipes for key in recipe):
+        found: list[Any] = [each.get(key) for each in recipes]
+        if all(isinstance(each, dict) for each in found):
+            if how := next(filter(None, (code_difference(found[0], x) for x in found)), ""):
+                return f"may differ in their {key}: {how}"
+        elif len(values := {str(x["name"] if isinstance(x, dict) else x): None for x in found}) > 1:
+            return f"differ in {key}: {', '.join(values)}"
+    return ""

@@ -10,7 +10,7 @@ from mmwave_gym.checks import FORMAT_VERSION
 from mmwave_lab.results.scores import Scores
 
 HOME = Path(__file__).parent / "scores"
-_TRAITS = ("ms_per_block", "achievable", "own_precoder", "method", "beams_only")
+_TRAITS = ("ms_per_block", "achievable", "own_precoder", "method", "beams_only", "drops_at_once")
 
 
 def save_row(task: str, policy: str, scores: Scores) -> None:

@@ -14,6 +14,7 @@ from mmwave_gym.cell.cells import Cells
 from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.envs.drawing.scene import Scene
 from mmwave_gym.envs.options import Channels, ConfigLike
+from mmwave_gym.user_code.reading import reading_once
 from mmwave_lab.experiments.evaluate import open_world, result_of
 from mmwave_lab.experiments.evaluator import Evaluator
 from mmwave_lab.playing.players import BaselinePlayer, Declined
@@ -44,6 +45,7 @@ class Replay:
         return frame_of(self.records)
 
 
+@reading_once()
 def replay(
     policy: Any,
     config: ConfigLike = None,

@@ -1,11 +1,10 @@
-"""Long jobs that play one policy on one cell at a time, and keep each finished row on disk."""
+"""Long jobs that play one policy on one cell at a time, and keep each finished row in a store."""
 
-import hashlib
+import errno
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +14,11 @@ from rich.progress import MofNCompleteColumn, Progress, TextColumn, TimeElapsedC
 
 from mmwave_gym.checks import InputError
 from mmwave_gym.user_code.errors import in_full
-from mmwave_gym.user_code.origin import OURS
+from mmwave_gym.user_code.reading import Reading, reading_once
 from mmwave_lab.experiments.evaluator import Evaluator
+from mmwave_lab.experiments.store import Store, digest
+from mmwave_lab.playing.players import Player
 from mmwave_lab.policies.naming import built_in_name
-from mmwave_lab.results.result import Result
 from mmwave_lab.results.scores import Scores
 from mmwave_lab.results.tables import printable
 
@@ -28,32 +28,59 @@ Report = Callable[[int, int, str], None]
 
 
 def score_row(
-    evaluator: Evaluator, label: str, policy: Any, seeds: range, store: Path | None
+    evaluator: Evaluator,
+    label: str,
+    policy: Any,
+    seeds: range,
+    store: Store | None,
+    for_good: bool = False,
 ) -> tuple[Scores, bool]:
-    """Return a row's scores, and whether they are those of an earlier run in `store`."""
+    """Return a row's scores, and whether they are those of an earlier run in `store`.
+
+    With `for_good`, a row with nothing of the user's in it stays there after the command.
+    """
     if store is None:
         return evaluator.play([evaluator.players(policy)], seeds)[0], False
-    name, cell = built_in_name(policy), evaluator.world.config
-    is_ours = name is not None and evaluator.world.channels is None  # Channels can change unseen.
-    about = cell, label, name, seeds, evaluator.solver, evaluator.own_methods, _own_stamp()
-    key = hashlib.sha256(repr(about).encode(errors="backslashreplace")).hexdigest()
-    path, kept = store / f"{'ours' if is_ours else 'own'}-{key[:16]}.json", None
-    with suppress(InputError):
-        kept = Result.load(path).policies[label]
-    if kept is not None and is_ours:
-        return kept, True
-    group = evaluator.players(policy)
-    if kept is not None:  # Its code and weights can lie anywhere, so only playing can tell.
-        few = sorted({round(x) for x in np.linspace(0, len(seeds) - 1, CHECKED_DROPS)})
-        (now,) = evaluator.play([group], [seeds[place] for place in few])
-        traits = [(each.method, each.beams_only, each.own_precoder) for each in (now, kept)]
-        same = np.array_equal(now.throughput, kept.throughput[:, few], equal_nan=True)
-        if traits[0] == traits[1] and same and np.array_equal(now.gm, kept.gm[:, few]):
-            return kept, True
-    (scores,) = evaluator.play([group], seeds)
-    # The heuristic has a row of its own, so this file needs no reference.
-    Result.beside(scores, cell, seeds, {label: scores}).save_json(path, overwrite=True)
+    name, world = built_in_name(policy), evaluator.world
+    about = world.config, label, name, seeds, evaluator.solver, evaluator.own_methods
+    is_ours = name is not None and not world.has_users_parts
+    for record in store.get(about) if is_ours else ():
+        if record["identity"] is None:
+            return Scores.from_dict(record["scores"]), True
+    with reading_once() as reading:
+        reading.used.clear()
+        group = evaluator.players(policy)
+        who = None if is_ours else [evaluator.world_identity, *(x.identity(world) for x in group)]
+        for record in store.get(about) if who else ():
+            if record["identity"] == who and _are_as_then(record["files"], reading):
+                kept = Scores.from_dict(record["scores"])
+                if _plays_as_then(evaluator, group, seeds, kept):
+                    return kept, True
+        (scores,) = evaluator.play([group], seeds)
+        if None not in (who or ()) and not reading.used & set(reading.changed()):
+            read = {path: _hash_of(path, reading) for path in reading.used}
+            record = {"identity": who, "files": read, "scores": scores.to_dict()}
+            store.put(about, record, for_good and is_ours)
     return scores, False
+
+
+def _hash_of(path: str, reading: Reading) -> str | None:
+    with suppress(OSError):
+        return digest(reading.contents.get(path) or Path(path).read_bytes())
+    return None
+
+
+def _are_as_then(hashes: dict[str, str], reading: Reading) -> bool:
+    return all(_hash_of(path, reading) == then for path, then in hashes.items())
+
+
+def _plays_as_then(evaluator: Evaluator, group: list[Player], seeds: range, kept: Scores) -> bool:
+    """Try a few drops, for what no identity covers, such as a library or a server."""
+    few = sorted({round(x) for x in np.linspace(0, len(seeds) - 1, CHECKED_DROPS)})
+    (now,) = evaluator.play([group], [seeds[place] for place in few])
+    traits = [(each.method, each.beams_only, each.own_precoder) for each in (now, kept)]
+    same = np.array_equal(now.throughput, kept.throughput[:, few], equal_nan=True)
+    return traits[0] == traits[1] and same and np.array_equal(now.gm, kept.gm[:, few])
 
 
 def refuse_if_unknown(label: str, policy: Any, evaluators: dict[str, Evaluator], kind: str) -> None:
@@ -80,8 +107,12 @@ def refuse_if_nowhere(label: str, outcomes: dict[str, Any], kind: str) -> None:
 
 
 def reason_of(label: str, error: Exception) -> str:
-    """Return why a policy has no row."""
-    return in_full(error).removeprefix(f"{label}: ")
+    """Return why a policy has no row. A full disk or a dead worker is no reason, and is raised."""
+    reason = in_full(error).removeprefix(f"{label}: ")
+    is_users = "(at " in reason  # It names lines of theirs, also from a worker.
+    if isinstance(error, OSError) and (error.errno in (errno.ENOSPC, errno.EDQUOT) or not is_users):
+        raise error
+    return reason
 
 
 @contextmanager
@@ -106,13 +137,3 @@ def reporting(shown: bool = True) -> Iterator[Report]:
             yield report
     else:
         yield report
-
-
-@cache
-def _own_stamp() -> str:
-    root, digest = Path(__file__).parents[2], hashlib.sha256()
-    for package in OURS:
-        for pattern in ("*.py", "*.safetensors"):
-            for file in sorted((root / package).rglob(pattern)):
-                digest.update(file.read_bytes())
-    return digest.hexdigest()

@@ -1,20 +1,20 @@
 """Playing policies at each value of one or two fields of the cell."""
 
 import itertools
-import shutil
-from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal
 
-from agents.runs import Folder, as_path
-from mmwave_gym import checks, files
+import baselines
+from agents.runs import Folder
+from mmwave_gym import files
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config, check_field, check_names, holds_every_field
 from mmwave_gym.envs.options import Channels, ConfigLike
-from mmwave_gym.user_code.errors import lines_of
-from mmwave_lab.experiments.evaluate import open_world, result_of
+from mmwave_gym.tasks import nearest_task
+from mmwave_gym.user_code.reading import reading_once
+from mmwave_lab.experiments.evaluate import inherited_method, open_world, result_of
 from mmwave_lab.experiments.evaluator import Evaluator
 from mmwave_lab.experiments.rows import (
     Report,
@@ -24,16 +24,20 @@ from mmwave_lab.experiments.rows import (
     reporting,
     score_row,
 )
+from mmwave_lab.experiments.store import Store
 from mmwave_lab.playing.cluster import joined
 from mmwave_lab.playing.world import World
 from mmwave_lab.policies import naming
+from mmwave_lab.policies.entry import Entry
 from mmwave_lab.results.result import Result
 from mmwave_lab.results.scores import Scores
 from mmwave_lab.results.sweep import FILES, Point, Sweep, describe_point
+from mmwave_lab.results.tables import KEPT, describe_inheritance
 
 MAX_POINTS = 1000
 
 
+@reading_once()
 def sweep(
     policies: Any,
     over: Mapping[str, Iterable[Any]],
@@ -67,24 +71,27 @@ def sweep(
     labelled, reference = naming.with_reference(policies, reference)
     points = [dict(zip(values, x, strict=True)) for x in itertools.product(*values.values())]
     if config is None or not holds_every_field(config):
-        config = {**(config or {}), **points[0]}  # type: ignore[dict-item]
+        fields: Any = config or {}
+        for name in values.keys() & fields.keys():
+            if fields[name] not in values[name]:
+                warnings.warn(
+                    f"{name} is swept, so config's {fields[name]!r} is not played.", stacklevel=3
+                )
+        config = {**fields, **points[0]}
     base = open_world(labelled.values(), config, task, channels, split, trust_code)
     evaluator, seeds = (
         Evaluator(base, solver, jobs, ray_address, keep_notes=False),
         base.seeds(seed, drops),
     )
     evaluators = {tuple(x.values()): replace(evaluator, world=_at(base, x)) for x in points}
-    folder = None if out is None else as_path(out).absolute()
-    store = folder and folder / "unfinished"
-    if folder and store:
-        # A kill while it was saving leaves some of the files, beside the rows.
-        overwrite = checks.flag("overwrite", overwrite) or (store / "saving").exists()
-        for name in FILES:
-            how = "--overwrite, or overwrite=True"
-            files.check_target(folder / name, overwrite=overwrite, how=how)
-    with files.sole_use(folder, "sweep") if folder else nullcontext():
+    command = values, list(labelled), seeds, base.config
+    store = Store.inside(out, "unfinished", FILES, overwrite, command)
+    notes = _check_points(
+        labelled, {describe_point(values, x): e for x, e in evaluators.items()}, seeds
+    )
+    with files.sole_use(store.out if store else None, "sweep"):
         with joined(ray_address), reporting(progress) as report:
-            scored = _play(labelled, list(values), evaluators, seeds, store, report)
+            scored, kept = _play(labelled, list(values), evaluators, seeds, store, report)
         results: dict[Point, Result] = {}
         gaps: dict[tuple[str, Point], str] = {}
         for point, each in evaluators.items():
@@ -95,13 +102,53 @@ def sweep(
             assert isinstance(heuristic, Scores)
             named_one = reference if reference in found else None
             results[point] = result_of(each.world, seeds, found, heuristic, named_one)
-        outcome = Sweep(values, list(labelled), results, gaps, reference)
-        if folder and store:
-            (store / "saving").touch()
-            outcome.save(folder, overwrite=True)
-            files.remove_drafts(folder)
-            shutil.rmtree(store)
+        notes += _ignored_fields(list(values), list(labelled), results)
+        for note in notes:
+            warnings.warn(note, stacklevel=3)
+        task, inherited = inherited_method(labelled.values(), base, task)
+        if inherited := {name: x for name, x in inherited.items() if name not in values}:
+            notes.append(describe_inheritance(task, inherited))
+        outcome = Sweep(values, list(labelled), results, gaps, reference, notes, kept)
+        if store:
+            store.finish(outcome.outputs(store.out), overwrite, outcome)
     return outcome
+
+
+def _check_points(
+    labelled: dict[str, Any], places: dict[str, Evaluator], seeds: range
+) -> list[str]:
+    """Refuse a bad name or value before anything is played. Returns notes on the curves."""
+    for label, policy in labelled.items():
+        refuse_if_unknown(label, policy, places, "point")
+    for place, evaluator in places.items():
+        try:
+            evaluator.check([evaluator.players("heuristic")], seeds)
+        except InputError as error:
+            raise InputError(f"At {place}: {error}") from None
+    tasks = list({nearest_task(each.world.config): None for each in places.values()})
+    return [
+        f"The curve of {label} joins the agents or layers of several tasks: {', '.join(tasks)}."
+        for label, policy in labelled.items()
+        for name in [naming.built_in_name(Entry(policy).policy)]
+        if tasks[1:] and name and name not in baselines.NAMES
+    ]
+
+
+def _ignored_fields(
+    fields: list[str], labels: list[str], results: dict[Point, Result]
+) -> Iterator[str]:
+    """Say which curves do not follow a swept field."""
+    for label, (axis, field) in itertools.product(labels, enumerate(fields)):
+        curve = {point: x.policies[label] for point, x in results.items() if label in x.policies}
+        lines = {
+            (*x[:axis], *x[axis + 1 :], each.throughput.tobytes()) for x, each in curve.items()
+        }
+        if own := [each.method[field] for each in curve.values() if field in each.method]:
+            yield f"{label} brings its own {field}={own[0]}, so its curve does not follow {field}."
+        elif len(lines) == len({x[:-1] for x in lines}) < len(curve) and not any(
+            x.is_bound for x in curve.values()
+        ):
+            yield f"{label} plays exactly the same at every value of {field}."
 
 
 def _play(
@@ -109,29 +156,34 @@ def _play(
     fields: list[str],
     evaluators: dict[Point, Evaluator],
     seeds: range,
-    store: Path | None,
+    store: Store | None,
     report: Report,
-) -> dict[tuple[str | None, Point], Scores | str]:
-    """Return each policy's scores at each point, or why it has none. None is the heuristic."""
+) -> tuple[dict[tuple[str | None, Point], Scores | str], list[str]]:
+    """Return each policy's scores at each point or why it has none, and notes on what was kept.
+
+    The label None is the heuristic's.
+    """
     places = {point: describe_point(fields, point) for point in evaluators}
-    for label, policy in labelled.items():  # A misspelt name is refused before anything is played.
-        refuse_if_unknown(label, policy, {places[x]: evaluators[x] for x in evaluators}, "point")
     same = next((x for x in labelled if naming.built_in_name(labelled[x]) == "heuristic"), None)
     rows: dict[str | None, Any] = {**labelled} | ({None: "heuristic"} if same is None else {})
     scored: dict[tuple[str | None, Point], Scores | str] = {}
+    kept: dict[str, list[str]] = {}
     for name, policy in rows.items():
         label = "heuristic" if name is None else name
         for point, evaluator in evaluators.items():
             report(len(scored), len(rows) * len(evaluators), f"{label} at {places[point]}")
             try:
-                scored[name, point] = score_row(evaluator, label, policy, seeds, store)[0]
+                scored[name, point], is_kept = score_row(evaluator, label, policy, seeds, store)
+                if is_kept:
+                    kept.setdefault(label, []).append(places[point])
             except Exception as error:
-                # A full disk or a dead worker says nothing about the policy.
-                if name == same or (isinstance(error, OSError) and not lines_of(error)):
+                if name == same:
                     raise
                 scored[name, point] = reason_of(label, error)
         refuse_if_nowhere(label, {places[x]: scored[name, x] for x in evaluators}, "point")
-    return scored | {(None, point): scored[same, point] for point in evaluators}
+    notes = [f"Kept from an earlier run: {label} at {'; '.join(x)}" for label, x in kept.items()]
+    notes += [KEPT] if any(not naming.built_in_name(rows.get(x, "heuristic")) for x in kept) else []
+    return scored | {(None, point): scored[same, point] for point in evaluators}, notes
 
 
 def _checked(over: Any) -> dict[str, list[Any]]:

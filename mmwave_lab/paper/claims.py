@@ -134,4 +134,6 @@ def claims_table(studies: list[str], by_reading: Mapping[str, Measured]) -> str:
                 inside = "lower" if claim.paper < ratio.low else "inside"
                 verdict = "higher" if claim.paper > ratio.high else inside
             rows[-1] += [f"{ratio:.3f}", place_of(claim, point), str(n_drops), verdict]
-    return markdown_table(headers, rows)
+    gms = [each[GM] for measured in by_reading.values() for each in measured.values()]
+    zeros = f"\n{sum(int((x == 0).sum()) for x in gms):,} of all the drops scored 0.\n"
+    return markdown_table(headers, rows) + (zeros if not all(x.all() for x in gms) else "")

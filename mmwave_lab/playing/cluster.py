@@ -26,6 +26,7 @@ def ray_backend(address: str) -> Iterator[tuple[Any, type[Exception]]]:
     class StreamingBackend(RayBackend):  # type: ignore[misc]
         # Answers arrive one by one in any case. Passing them on at once lets the caller keep them.
         supports_return_generator = True
+        _pool: Any
 
         def effective_n_jobs(self, n_jobs: int) -> int:
             # Told of one worker, joblib would run the tasks in the caller.
@@ -34,6 +35,16 @@ def ray_backend(address: str) -> Iterator[tuple[Any, type[Exception]]]:
         def configure(self, n_jobs: int = 1, parallel: Any = None, **_: Any) -> int:
             self._pool, self.parallel = Pool(_n_workers(n_jobs)), parallel
             return self.effective_n_jobs(n_jobs)
+
+        def terminate(self) -> None:
+            # The stock way kills workers while they leave, which Ray then reports as deaths.
+            if self._pool is not None:
+                self._pool.close()
+                self._pool.join()
+            self._pool = None
+
+        def abort_everything(self, ensure_ready: bool = True) -> None:
+            super().terminate()
 
     def _n_workers(n_jobs: int) -> int:
         if not (cores := int(ray.cluster_resources().get("CPU", 0))):

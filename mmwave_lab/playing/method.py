@@ -1,7 +1,7 @@
 """A policy's own method: its controls, its observation, and its values of the method fields."""
 
 from collections.abc import Mapping
-from pathlib import PurePath
+from pathlib import PureWindowsPath
 from typing import Any
 
 from mmwave_gym.user_code.code import is_code, name_of
@@ -17,5 +17,5 @@ def env_part(method: Mapping[str, Any]) -> dict[str, Any]:
 
 def named_method(method: Mapping[str, Any]) -> dict[str, Any]:
     """Return a method in plain words and numbers, with no path of this machine."""
-    named = {k: PurePath(name_of(v)).name if is_code(v) else v for k, v in method.items()}
+    named = {k: PureWindowsPath(name_of(v)).name if is_code(v) else v for k, v in method.items()}
     return named | ({"controls": "+".join(method["controls"])} if "controls" in method else {})

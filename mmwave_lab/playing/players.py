@@ -22,6 +22,7 @@ from mmwave_gym.controls import BEAMS
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 from mmwave_gym.radio.sites import site_seeds
 from mmwave_gym.scheduling.block import MegaBlock
+from mmwave_gym.user_code.identity import identity
 from mmwave_lab.playing.method import named_method
 from mmwave_lab.playing.world import World
 
@@ -36,6 +37,7 @@ class Played(NamedTuple):
     own_precoder: bool = False
     method: Mapping[str, Any] = {}  # the fields that the policy brought
     beams_only: bool = False
+    drops_at_once: int = 1  # which shared the time
 
 
 class Declined(NamedTuple):
@@ -69,6 +71,10 @@ class Player(Protocol):
     def agents(self, world: World) -> list[Any]:
         """Return the trained agents behind it."""
         return []
+
+    def identity(self, world: World) -> str | None:
+        """Return what tells it from any other policy, if that can be told."""
+        return identity(self).text
 
 
 @contextmanager
@@ -244,7 +250,10 @@ class AgentPlayer(Player):
         counts = envs.drop_counts()
         played = [outcome(each, seconds, n_blocks, counts, i) for i, each in enumerate(delivered)]
         method, beams_only = named_method(self.method), envs.controls == BEAMS
-        return [each._replace(method=method, beams_only=beams_only) for each in played]
+        return [
+            x._replace(method=method, beams_only=beams_only, drops_at_once=len(seeds))
+            for x in played
+        ]
 
 
 class EnvHeuristic(AgentPlayer):

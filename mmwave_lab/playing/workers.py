@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, TypeVar
 
 import joblib
@@ -10,6 +11,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from mmwave_gym import checks
+from mmwave_gym.user_code.reading import programs_read, reading_once
 from mmwave_lab.playing.cluster import ray_backend
 
 _Key = TypeVar("_Key", bound=Hashable)
@@ -30,6 +32,7 @@ def run_tasks(
     """
     jobs = -1 if jobs in (None, -1) else checks.integer("jobs", jobs, 1, 100_000)
     waiting, failures = dict(tasks), 0
+    run = partial(joblib.delayed(_run), programs_read())
     # Inside a worker of its own joblib would pick threads, which share the global generators.
     local: Any = nullcontext(("loky", TerminatedWorkerError))
     with (
@@ -40,7 +43,7 @@ def run_tasks(
         while waiting:
             pool = joblib.Parallel(jobs, backend, return_as="generator_unordered", batch_size=1)
             try:
-                for key, answer in pool([joblib.delayed(_run)(*task) for task in waiting.items()]):
+                for key, answer in pool([run(*task) for task in waiting.items()]):
                     del waiting[key]
                     failures = 0
                     bar.advance(done)
@@ -53,8 +56,11 @@ def run_tasks(
                     ) from error
 
 
-def _run(key: _Key, task: Callable[[], _Answer]) -> tuple[_Key, _Answer]:
-    return key, task()
+def _run(
+    programs: dict[str, bytes], key: _Key, task: Callable[[], _Answer]
+) -> tuple[_Key, _Answer]:
+    with reading_once(programs):
+        return key, task()
 
 
 def _bar(shown: bool) -> AbstractContextManager[Progress]:

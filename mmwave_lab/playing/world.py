@@ -27,6 +27,11 @@ class World(NamedTuple):
     all_channels: ChannelSet | None = None  # of which `channels` are the split's part
     watch: Callable[[Cells], None] | None = None  # is shown a drop's start, and each block's end
 
+    @property
+    def has_users_parts(self) -> bool:
+        """Whether it takes more than the Config to say what is played."""
+        return self.channels is not None
+
     def under(self, method: Mapping[str, Any]) -> "World":
         """Return the same drops, with a policy's own method."""
         interface = env_part(method)

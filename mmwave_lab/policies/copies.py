@@ -12,8 +12,7 @@ import pkgutil
 import sys
 import types
 import warnings
-import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
@@ -23,6 +22,7 @@ import cloudpickle
 import numpy as np
 from cloudpickle.cloudpickle import _dynamic_class_reduce
 
+from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import zeros
 from mmwave_gym.user_code.origin import OURS, is_users
 
@@ -86,15 +86,6 @@ class Template:
         return vars(self) | {"agents": []}
 
 
-def fingerprint(thing: Any, packages: Collection[str]) -> tuple[int, int]:
-    """Return the size of all that a copy would have, and a checksum of it."""
-    try:
-        data, buffers = _Pickler(packages).dumps(thing)
-    except Exception:  # Playing has put something into it that nothing can read.
-        return 0, 0
-    return sum(map(len, [data, *buffers])), hash(tuple(map(zlib.crc32, [data, *buffers])))
-
-
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, packages: Collection[str], classes: bool = True, strict: bool = False):
         self._file, self._buffers = io.BytesIO(), list[bytes]()
@@ -119,6 +110,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         except Exception:
             if self._strict:
                 raise
+            if type(thing).__module__ == "itertools":  # Since Python 3.14, none can be pickled.
+                return _refusing, (type(thing).__name__,)
             self.shared.append(thing)
             return _Shared, (len(self.shared) - 1,)
 
@@ -129,7 +122,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if (recipe := self._reduce_array(thing, kind)) is not None:
             return recipe
         if kind is types.CodeType:  # cloudpickle would drop the file's name, which errors show.
-            return marshal.loads, (marshal.dumps(thing, 2),)
+            return marshal.loads, (marshal.dumps(thing),)
         if kind is types.FunctionType or issubclass(kind, type | types.ModuleType | _Module):
             return self._reduce_code(thing, kind)
         homes = [str(base.__module__) for base in kind.__mro__[:-1]]
@@ -155,7 +148,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             names = self.globals_ref.setdefault(id(vars(thing)), {})
             return _Module, (names,), _without_machinery(vars(thing))
         if kind is types.FunctionType:
-            recipe = self._dynamic_function_reduce(thing)
+            recipe = self._dynamic_function_reduce(_annotated_in_words(thing))
             if {"globals", "eval"} & set(thing.__code__.co_names):
                 recipe[2][1]["__globals__"] = _without_machinery(thing.__globals__)
             return recipe
@@ -216,6 +209,28 @@ def _loads(data: bytes, buffers: list[bytes], shared: list[Any]) -> Any:
         copy.data[:] = buffer
     with warnings.catch_warnings(action="ignore"):
         return Unpickler(io.BytesIO(data), buffers=copies).load()
+
+
+def _annotated_in_words(function: Any) -> Any:
+    """Return a function whose annotations can be read, which Python 3.14 runs only then."""
+    if getattr(function, "__annotate__", None) is None:
+        return function
+    parts = function.__globals__, function.__name__, function.__defaults__, function.__closure__
+    twin = types.FunctionType(function.__code__, *parts)
+    for name in ("__kwdefaults__", "__qualname__", "__module__", "__doc__", "__dict__"):
+        setattr(twin, name, getattr(function, name))
+    library = import_module("annotationlib")
+    twin.__annotations__ = library.get_annotations(function, format=library.Format.STRING)
+    return twin
+
+
+def _refusing(kind: str) -> Iterator[Any]:
+    """Stand in for an iterator that drops would share. A reset() may still put a new one there."""
+    raise InputError(
+        f"It keeps memory in an itertools.{kind}, which cannot be copied for each drop. Make that "
+        "in a reset(), or pass a class."
+    )
+    yield
 
 
 def _is_plain(module: str) -> bool:

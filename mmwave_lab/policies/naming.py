@@ -37,6 +37,8 @@ def label_policies(policies: Any) -> dict[str, Any]:
     if _is_one(policies) or isinstance(policies, str) or not isinstance(policies, Iterable):
         policies = [policies]
     if isinstance(policies, Mapping):
+        if len(set(map(str, policies))) < len(policies):
+            raise InputError(f"The labels must differ as texts, and {list(policies)} do not.")
         return {str(label): policy for label, policy in policies.items()}
     labelled: dict[str, Any] = {}
     for policy in policies:

@@ -15,12 +15,13 @@ import numpy as np
 
 from mmwave_gym.checks import InputError
 from mmwave_gym.user_code.errors import blamed, in_full
+from mmwave_gym.user_code.identity import Identity, identity
 from mmwave_gym.user_code.origin import is_users
 from mmwave_gym.user_code.source import Source
 from mmwave_lab.playing.players import Declined, Played, Player, seeded
 from mmwave_lab.playing.world import World
 from mmwave_lab.policies import signatures
-from mmwave_lab.policies.copies import Template, fingerprint
+from mmwave_lab.policies.copies import Template
 from mmwave_lab.policies.entry import Entry
 from mmwave_lab.policies.episode import CallingForm, Episode
 from mmwave_lab.policies.naming import loaded, members
@@ -51,7 +52,7 @@ class OwnPlayer(Player):
         self._token, self._surroundings = uuid.uuid4().hex, (Path.cwd(), list(sys.path))
         self._trial: tuple[int, Any] | None = None  # a seed, and how it begins if always alike
         self._template: Any = None
-        self._played_here, self._copies_classes = False, True
+        self._played_here, self._copies_classes, self._code = False, True, ""
 
     def check(self, world: World, seeds: Sequence[int]) -> None:
         """Find the way to call the policy, and try the start of a drop twice."""
@@ -66,7 +67,12 @@ class OwnPlayer(Player):
                 caveats.append("It cannot be copied, so all drops play the one object.")
             for caveat in dict.fromkeys(caveats):
                 warnings.warn(f"{self._label}: {caveat}", stacklevel=4)
+            self._code = identity(entry, self._packages).code
             first, again = (self._try(world, seeds[0]) for _ in range(2))
+            if self._template.shared and np.array_equal(first, again):
+                # Memory that goes round in just so many steps shows after one step more.
+                self._play(Episode(world, seeds[0], 1))
+                again = self._try(world, seeds[0])
             if np.array_equal(first, again):
                 self._trial = seeds[0], first
             else:
@@ -113,6 +119,11 @@ class OwnPlayer(Player):
         """Return those of our agents that the policy holds, once it is built."""
         with self._opened(world), seeded(0):
             return Template(Episode(world, 0).ready(self._template.copy())[0]).agents
+
+    def identity(self, world: World) -> str | None:
+        """Return what tells it from any other policy, if that can be told."""
+        with self._opened(world) as entry:
+            return identity(entry, self._packages).text
 
     def __getstate__(self) -> dict[str, Any]:
         if not isinstance(self._given.policy, Source):
@@ -202,15 +213,18 @@ class OwnPlayer(Player):
     def _takes_notes(self, world: World, entry: Entry, seed: int) -> bool:
         """Whether what the policy holds piles up from drop to drop, or grows with no reset."""
 
-        def after(*episodes: Episode) -> tuple[int, int]:
+        def after(*episodes: Episode) -> Identity:
             copy = self._template.copy()
             for episode in episodes:
                 self._play(episode, copy)
-            return fingerprint(copy, self._packages)
+            return identity(copy, self._packages)
 
         if (one := after(Episode(world, seed))) == after():
             return False
-        if not signatures.has(entry.policy, "reset") and one[0] > after(Episode(world, seed, 1))[0]:
+        if (
+            not signatures.has(entry.policy, "reset")
+            and one.size > after(Episode(world, seed, 1)).size
+        ):
             return True
         return one != after(Episode(world, seed + 1), Episode(world, seed))
 
@@ -225,7 +239,10 @@ class OwnPlayer(Player):
                 del _kept[next(iter(_kept))]
             try:
                 self._given = self._given.copy()
-                with self._opened(world):
+                with self._opened(world) as entry:
+                    is_source = isinstance(self._given.policy, Source)
+                    if is_source and identity(entry, self._packages).code != self._code:
+                        raise InputError("they have another version of its code")
                     self._play(Episode(world, 0, 1))
                 _kept[self._token] = self
             except Exception as error:

@@ -17,6 +17,8 @@ from mmwave_gym.scheduling.block import MegaBlock
 from mmwave_gym.user_code.errors import in_full
 
 _STARRED = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+# Since Python 3.14 an annotation is run when it is read, and may name what was never imported.
+_UNEVALUATED: Any = {"annotation_format": 4} if sys.version_info >= (3, 14) else {}  # STRING
 _OFFERED = ("deterministic", "state", "episode_start", "action_masks")
 
 
@@ -160,7 +162,7 @@ def _parameters(function: Any) -> list[Parameter]:
     if not (inspect.isroutine(function) or isinstance(function, type | partial)):
         function = function.__call__  # `signature` would try the object's `==`.
     try:
-        return list(inspect.signature(function).parameters.values())
+        return list(inspect.signature(function, **_UNEVALUATED).parameters.values())
     except (TypeError, ValueError):
         return [Parameter("args", Parameter.VAR_POSITIONAL)]
 

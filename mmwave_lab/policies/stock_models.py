@@ -1,11 +1,13 @@
 """A model of Stable-Baselines3 as an `Entry`, behind the wrappers that we know how to rebuild."""
 
+import io
 import pickle
 import re
 import sys
 import zipfile
 from contextlib import suppress
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import gymnasium
@@ -14,15 +16,17 @@ import numpy as np
 from mmwave_gym.checks import InputError, MissingExtraError
 from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, OBSERVATIONS
+from mmwave_gym.envs.base import BaseEnv
 from mmwave_gym.envs.observations.layout import Layout, split_observation
 from mmwave_gym.tasks import TASKS, nearest_task
 from mmwave_gym.user_code.errors import in_full
+from mmwave_gym.user_code.reading import read_once
 from mmwave_lab.playing.players import seeded
 from mmwave_lab.policies.entry import Entry
 
 # These change neither our flat float32 observations, nor the order of the scores.
 _HARMLESS = re.compile(
-    "MmWave.*|FlattenObservation|DtypeObservation|ClipAction|RescaleAction|OrderEnforcing|TimeLimit"
+    "FlattenObservation|DtypeObservation|ClipAction|RescaleAction|OrderEnforcing|TimeLimit"
     "|PassiveEnvChecker|Autoreset|(Vec)?Monitor|RecordEpisodeStatistics|RecordVideo|VecCheckNan"
     "|(Normalize|Transform|Clip)Reward|VecVideoRecorder"
 )
@@ -118,28 +122,33 @@ class StockModel:
         """Take over the wrappers that we know, and refuse or doubt the others."""
         vector, single, changes = [], [], False
         for layer in _layers(env):
-            name, bases = type(layer).__name__, [base.__name__ for base in type(layer).__mro__]
+            name, bases = (
+                type(layer).__name__,
+                [x.__name__ for x in type(layer).__mro__ if _is_stock(x)],
+            )
             if "VecNormalize" in bases:
                 self._filters[:0] = [_without_env(layer)] * layer.norm_obs
             elif "VecFrameStack" in bases:
                 self._filters.insert(0, int(layer.stacked_obs.n_stack))
-            elif "BaseEnv" in bases:
+            elif isinstance(layer, BaseEnv):
                 self.trained_cell = layer.config
                 self._interface = {
                     "controls": layer.controls,
                     "observation": layer.observation_source,
                 }
             elif "SubprocVecEnv" in bases and not layer.closed:  # Its envs are in other processes.
-                found = re.findall(r"<(\w+) ?", layer.env_method("__str__", indices=0)[0])
-                single = [each for each in found if not _HARMLESS.fullmatch(each)]
-                if "MmWave" in found[-1]:
+                found = re.findall(r"<(\w+)(?=<\w+[ <])", layer.env_method("__str__", indices=0)[0])
+                stock = [_stock_wrapper(layer, each) for each in found if _HARMLESS.fullmatch(each)]
+                single = [each for each in found if each not in [x.__name__ for x in stock]]
+                if layer.has_attr("observation_name"):
                     self._interface["controls"] = layer.get_attr("controls", 0)[0]
                     if (name := layer.get_attr("observation_name", 0)[0]) in OBSERVATIONS:
                         self._interface["observation"] = name
-                stock = [getattr(gymnasium.wrappers, x, object) for x in set(found) - set(single)]
                 kinds = [k for k in _CHANGERS if not any(issubclass(x, k) for x in stock)]
                 changes = any(layer.env_is_wrapped(kind, 0)[0] for kind in kinds)
-            elif not (_HARMLESS.fullmatch(name) or "RewardWrapper" in bases):
+            elif not (
+                (_HARMLESS.fullmatch(name) and _is_stock(type(layer))) or "RewardWrapper" in bases
+            ):
                 vector += [name] * ("VecEnvWrapper" in bases)
                 single += [name] * ("Wrapper" in bases)
                 changes |= isinstance(layer, _CHANGERS)
@@ -193,6 +202,19 @@ def is_live_model(policy: Any) -> bool:
     return base is not None and issubclass(type(policy), base.BaseAlgorithm)
 
 
+def _is_stock(kind: type) -> bool:
+    """Whether a class is a library's, and not one of the user's with a like name."""
+    return kind.__module__.startswith(("gymnasium.", "stable_baselines3."))
+
+
+def _stock_wrapper(envs: Any, name: str) -> type:
+    """Return the library's wrapper of this name, if it is around the first of some envs."""
+    from stable_baselines3.common import monitor
+
+    kind = getattr(gymnasium.wrappers, name, getattr(monitor, name, NoneType))
+    return kind if envs.env_is_wrapped(kind, 0)[0] else NoneType
+
+
 def _layers(env: Any) -> list[Any]:
     """Return an env's wrappers and the env itself, from the outside in."""
     found = getattr(env, "__dict__", {})
@@ -229,8 +251,7 @@ def _load_statistics(path: Path) -> Any:
     from stable_baselines3.common.vec_env import VecNormalize
 
     try:
-        with path.open("rb") as file:
-            found = pickle.load(file)
+        found = pickle.loads(read_once(path))
     except Exception as error:
         raise InputError(f"{path} cannot be read as a saved VecNormalize ({error!r}).") from None
     if not isinstance(found, VecNormalize):
@@ -258,7 +279,7 @@ def load_model(path: Path) -> Any:
         *(getattr(sb3_contrib, name) for name in sb3_contrib.__all__),
     ]
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(io.BytesIO(read_once(path))) as archive:
             kind = json_to_data(archive.read("data").decode())["policy_class"]
         # The nearest base class decides, since a recurrent policy is an actor-critic one too.
         algorithm = next(
@@ -268,7 +289,9 @@ def load_model(path: Path) -> Any:
             if base in each.policy_aliases.values()
         )
         with seeded(0):  # Loading applies the seed of its training to the caller's process.
-            return algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1})
+            return algorithm.load(
+                io.BytesIO(read_once(path)), device="cpu", custom_objects={"buffer_size": 1}
+            )
     except ModuleNotFoundError as error:
         raise InputError(
             f"{path} needs the module {error.name!r}. Put it beside the file, or on PYTHONPATH."

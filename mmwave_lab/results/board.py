@@ -1,31 +1,41 @@
 """A benchmark's outcome: a row for each task and policy, and its files."""
 
-import csv
-import io
 import json
+import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import mmwave_gym
+from mmwave_gym import files
 from mmwave_gym.checks import FORMAT_VERSION
 from mmwave_gym.tasks import TASKS, env_id
 from mmwave_lab.results.latex import latex_tables
-from mmwave_lab.results.result import Result, spreadsheet_text, without_nan
+from mmwave_lab.results.result import Result, csv_text, frame_of
 from mmwave_lab.results.scores import Scores
 from mmwave_lab.results.statistics import Estimate
 from mmwave_lab.results.tables import (
+    KEPT,
     describe_method,
     markdown_table,
     printable,
     shown_name,
     table_text,
+    zero_notes,
 )
 
 _HEADERS = ["Task", "Policy", "Track", "Score", "Over the heuristic", "Own method"]
 _STORED = " (stored)"
-_TRAITS = ("track", "method", "own_precoder", "seeds")
-_FIGURES = ("failure_rate", "delay_ms", "satisfied_ues", "ms_per_block", "achievable")
+FILES = tuple(f"benchmark.{kind}" for kind in ("json", "csv", "md", "tex", "png"))
+_TRAITS = ("ms_per_block", "achievable", "track", "own_precoder", "drops_at_once")
+_COLUMNS = (
+    *("task", "policy", "score", "score_low", "score_high", "ratio", "ratio_low", "ratio_high"),
+    *("failure_rate", "delay_ms", "satisfied_ues", "ms_per_block", "achievable", "left_out", "id"),
+    *("first_seed", "drops", "version", "format_version", "track", "method", "own_precoder"),
+    *("seeds", "stored", "drops_at_once", "zero_drops"),
+)
 
 
 class Row(NamedTuple):
@@ -72,12 +82,17 @@ class Row(NamedTuple):
         return [self.task, name, self.track, score, f"{self.ratio:.3f}", method]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Board:
-    """Policies' scores on the first `n_drops` test drops of some tasks."""
+    """Policies' scores on the first `n_drops` test drops of some tasks. It prints as a table."""
 
     rows: list[Row]
     n_drops: int
+    own: tuple[str, ...] = ()  # the user's policies
+
+    def result(self, task: str, policy: str) -> Result | None:
+        """Return one policy's `Result` on one task, or None if it is left out there."""
+        return {(row.task, row.policy): row.result for row in self.rows}[task, policy]
 
     @property
     def tasks(self) -> list[str]:
@@ -108,17 +123,20 @@ class Board:
         return sorted(rows, key=lambda row: ["beams", "open", ""].index(row.track))
 
     def notes(self, tasks: list[str]) -> list[str]:
-        """Return why policies are left out of some of these tasks."""
+        """Return why policies are left out of some of these tasks, and which drops scored 0."""
         left_out: dict[tuple[str, str], list[str]] = {}
         for row in (row for row in self.rows if row.result is None and row.task in tasks):
             left_out.setdefault((row.name, row.reason), []).append(row.task)
         return [
             f"{name} is left out of {', '.join(where)}: {printable(' '.join(why.split()))}"
             for (name, why), where in left_out.items()
-        ]
+        ] + zero_notes({f" of {task}": self._result_on(task) for task in tasks})
 
-    def as_text(self) -> str:
-        """Return the table for a terminal."""
+    def _result_on(self, task: str) -> Result:
+        played = [row.result for row in self.rows if row.task == task and row.result]
+        return replace(played[0], policies={k: x for r in played for k, x in r.policies.items()})
+
+    def __repr__(self) -> str:
         cells = [row.cells() for task in self.tasks for row in self.rows_of(task)]
         table, notes = table_text(_HEADERS, cells, texts=(0, 1, 2, 5)), self.notes(self.tasks)
         kept: dict[str, list[str]] = {}
@@ -127,6 +145,8 @@ class Board:
         notes += [
             f"Kept from an earlier run, on {task}: {'; '.join(x)}" for task, x in kept.items()
         ]
+        if any(row.kept and row.policy in self.own for row in self.rows):
+            notes += [KEPT]
         if any(row.stored for row in self.rows):
             notes += ["Stored scores come with the package. --play-all plays those rows anew."]
         return "\n".join([self.origin, self.legend, "", table, *[""] * bool(notes), *notes])
@@ -185,44 +205,43 @@ class Board:
             + "\n"
         )
 
-    def as_csv(self) -> str:
-        """Return a row for each task and policy."""
-        writer = csv.writer(text := io.StringIO())
-        ends = ("", "_low", "_high")
-        figures = [*(f"{name}{end}" for name in ("score", "ratio") for end in ends), *_FIGURES]
-        about = {
-            "id": "",
-            "first_seed": 0,
-            "drops": self.n_drops,
-            "version": mmwave_gym.__version__,
-        }
-        writer.writerow(
-            ["task", "policy", *figures, "left_out", *about, "format_version", *_TRAITS, "stored"]
-        )
+    def records(self) -> list[dict[str, Any]]:
+        """Return a row for each task and policy. What does not apply is NaN."""
+        rows = []
         for task, policy, result, reason, _, stored in self.rows:
-            found: list[Any] = [None] * len(figures)
-            traits: list[Any] = [None] * len(_TRAITS)
+            row: dict[str, Any] = {
+                "task": task,
+                "policy": policy,
+                "left_out": reason,
+                "id": env_id(task),
+            }
+            row |= {"first_seed": 0, "drops": self.n_drops, "version": mmwave_gym.__version__}
+            row |= {"format_version": FORMAT_VERSION, "stored": stored}
             if result is not None:
                 service, scores = result.services[policy], result.policies[policy]
-                ratio = result.summaries[policy].ratio_to_heuristic
-                numbers = [*service.score, *ratio, *service[1:], scores.ms_per_block]
-                found = [*without_nan(numbers), scores.achievable]
-                traits = [
-                    scores.track,
-                    describe_method(scores),
-                    scores.own_precoder,
-                    len(scores.gm),
-                ]
-            origin = [*(about | {"id": env_id(task)}).values(), FORMAT_VERSION]
-            writer.writerow(
-                [
-                    task,
-                    spreadsheet_text(policy),
-                    *found,
-                    spreadsheet_text(reason),
-                    *origin,
-                    *traits,
-                    stored,
-                ]
+                figures = (*service.score, *result.ratios[policy], *service[1:])
+                row |= zip(_COLUMNS[2:], figures, strict=False)
+                row |= {name: getattr(scores, name) for name in _TRAITS}
+                row |= {"method": describe_method(scores), "seeds": len(scores.gm)}
+                row["zero_drops"] = len(result.zero_drops().get(policy, ()))
+            rows.append(
+                {name: math.nan if row.get(name) is None else row[name] for name in _COLUMNS}
             )
-        return text.getvalue()
+        return rows
+
+    def to_frame(self) -> Any:
+        """Return those rows as a pandas frame."""
+        return frame_of(self.records())
+
+    def outputs(self, folder: Path) -> dict[Path, bytes]:
+        """Return its files."""
+        from mmwave_lab.results.board_plot import draw_board
+        from mmwave_lab.results.plots import picture_bytes
+
+        texts = self.as_json(), csv_text(self.records()), self.as_markdown(), self.as_latex()
+        data = [*map(files.encoded, texts), picture_bytes(draw_board(self), "png", 100)]
+        return {folder / name: each for name, each in zip(FILES, data, strict=True)}
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write `benchmark.json`, `.csv`, `.md`, `.tex` and `.png` into a folder."""
+        files.write_new(self.outputs(Path(folder)), overwrite)

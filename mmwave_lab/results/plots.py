@@ -1,5 +1,6 @@
 """An evaluation as a picture."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -23,14 +24,25 @@ def picture_format(path: Path) -> str:
     return checks.choice(f"The ending of {path.name}", path.suffix[1:], FORMATS)
 
 
+class PaperFigure(Figure):
+    """A figure that is saved with TrueType fonts, since publishers refuse those of Type 3."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        """Save it, as Matplotlib does."""
+        with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
+
+
+def picture_bytes(figure: Figure, kind: str, dpi: int) -> bytes:
+    """Return a figure's file. With no date in it, the same figure makes the same file."""
+    undated: Any = {"metadata": {"CreationDate": None}} if kind == "pdf" else {}
+    figure.savefig(file := io.BytesIO(), format=kind, dpi=dpi, **undated)
+    return file.getvalue()
+
+
 def save_figure(figure: Figure, path: Path, dpi: int = 110) -> None:
     """Write a figure atomically."""
-    kind = picture_format(path)
-    with files.atomic_write(path) as file:
-        # With no date in it, the same figure makes the same file. Publishers refuse Type 3 fonts.
-        undated: Any = {"metadata": {"CreationDate": None}} if kind == "pdf" else {}
-        with rc_context({"pdf.fonttype": 42}):
-            figure.savefig(file, format=kind, dpi=dpi, **undated)
+    files.write_all({path: picture_bytes(figure, picture_format(path), dpi)})
 
 
 def drawable(name: str, width: int) -> str:
@@ -64,7 +76,7 @@ def draw_result(result: Comparison) -> Figure:
     names = [drawable(shown_name(name, each), 45) for name, each in result.policies.items()]
     height = 0.14 + 0.16 * max(len(name.splitlines()) for name in names)
     size = 11 + 1.4 * len(bars), max(4.2, 1.5 + height * len(names))
-    figure, widths = Figure(figsize=size, layout="constrained"), [3, *[1] * len(bars), 3]
+    figure, widths = PaperFigure(figsize=size, layout="constrained"), [3, *[1] * len(bars), 3]
     ratios, *panels, rates = figure.subplots(1, len(widths), width_ratios=widths)
     places = range(len(result.policies))
     for axes, (label, values) in zip(panels, bars.items(), strict=True):

@@ -3,7 +3,8 @@
 import csv
 import io
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.config import Config
 from mmwave_gym.seeds import SPLITS
 from mmwave_gym.tasks import task_of
-from mmwave_lab.results.scores import Comparison, Scores, service_of
+from mmwave_lab.results.scores import Comparison, Scores, TaskHeuristic, service_of, without_nan
 from mmwave_lab.results.statistics import Estimate, jain_index
 from mmwave_lab.results.tables import as_text, describe_method
 
@@ -52,21 +53,14 @@ class Result(Comparison):
             if self.reference is not None:
                 key = "ratio_to_reference"
                 figures[key], *figures[f"{key}_interval"] = self.ratios[name]
-            figures |= {
-                "gm_mbps": figures.pop("gm"),
-                "ms_per_block": scores.ms_per_block,
-                "achievable": scores.achievable,
-                "gm_per_drop": scores.gm_per_drop,
-                "gm_per_agent_and_drop": scores.gm,
-                "throughput_mbps": scores.throughput,
-                "score_per_drop": scores.score_per_drop,
-                "own_precoder": scores.own_precoder,
-            }
+            if self.task_heuristic is not None:
+                key = "ratio_to_task_heuristic"
+                figures[key], *figures[f"{key}_interval"] = self.task_ratios[name]
+            figures |= {"gm_per_drop": scores.gm_per_drop, "score_per_drop": scores.score_per_drop}
+            figures["gm_mbps"] = figures.pop("gm")
             policies[name] = {key: without_nan(value) for key, value in figures.items()}
-            policies[name]["counts"] = {key: each.tolist() for key, each in scores.counts.items()}
-            policies[name] |= {
-                key: getattr(scores, key) for key in ("method", "beams_only", "track")
-            }
+            policies[name] |= scores.to_dict() | {"track": scores.track}
+            policies[name]["zero_drops"] = self.zero_drops().get(name, [])
         return {
             "format_version": FORMAT_VERSION,
             "config": self.config.to_dict(),
@@ -77,6 +71,7 @@ class Result(Comparison):
             "reference": self.reference,
             "heuristic_gm_per_drop": self.heuristic_gm.tolist(),
             "heuristic_score_per_drop": self.heuristic_score.tolist(),
+            "task_heuristic": self.task_heuristic and self.task_heuristic._asdict(),
             "policies": policies,
         }
 
@@ -137,35 +132,33 @@ class Result(Comparison):
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Result":
         """Read a JSON result."""
-        try:
-            saved = json.loads(Path(path).read_bytes())
-            checks.format_version(str(path), saved.get("format_version"))
-            policies = {
-                name: Scores(
-                    np.array(each["gm_per_agent_and_drop"], float),
-                    np.array(each["throughput_mbps"], float),
-                    each["ms_per_block"],
-                    each["achievable"],
-                    # Format 1 lacks these two, and all its cells were ideal.
-                    {key: np.array(n, np.int64) for key, n in each.get("counts", {}).items()},
-                    each.get("own_precoder", False),
-                    # Before format 3, no policy brought a method.
-                    dict(each.get("method", {})),
-                    each.get("beams_only"),
-                )
-                for name, each in saved["policies"].items()
-            }
-            reference = np.array(saved["heuristic_gm_per_drop"], float)
-            config = Config(**saved["config"])
-            on_time = np.array(saved["heuristic_score_per_drop"]) if config.has_traffic else None
-            # Before format 4, all drops were test drops, and the heuristic the only reference.
-            split = checks.choice("split", saved.get("split", "test"), SPLITS)
-            more = saved["channels"], on_time, split, saved.get("reference")
-            return cls(config, saved["seeds"], policies, reference, *more)
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"{path} cannot be read as a result: {error!r}.") from None
+        with opened_json(path, "a result") as saved:
+            return cls.from_dict(saved)
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> "Result":
+        """Read what `to_dict` gave, in any release."""
+        policies = {name: Scores.from_dict(each) for name, each in saved["policies"].items()}
+        gm, config = np.array(saved["heuristic_gm_per_drop"], float), Config(**saved["config"])
+        on_time = np.array(saved["heuristic_score_per_drop"]) if config.has_traffic else None
+        # Before format 4, all drops were test drops, and the heuristic the only reference.
+        split = checks.choice("split", saved.get("split", "test"), SPLITS)
+        own = TaskHeuristic(**found) if (found := saved.get("task_heuristic")) else None
+        more = saved["channels"], on_time, split, saved.get("reference"), own
+        return cls(config, saved["seeds"], policies, gm, *more)
+
+
+@contextmanager
+def opened_json(path: str | PathLike[str], what: str) -> Iterator[dict[str, Any]]:
+    """Yield one of our JSON files. Whatever is then found missing in it is an error of the file."""
+    try:
+        saved = json.loads(Path(path).read_bytes())
+        checks.format_version(str(path), saved.get("format_version"))
+        yield saved
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} cannot be read as {what}: {error!r}.") from None
 
 
 def csv_text(records: list[dict[str, Any]]) -> str:
@@ -190,8 +183,3 @@ def frame_of(records: list[dict[str, Any]]) -> Any:
 def spreadsheet_text(text: str) -> str:
     """Return a user's text so that a spreadsheet does not run it as a formula."""
     return "'" + text if text.lstrip(" ").startswith(tuple("=+-@\t\r")) else text
-
-
-def without_nan(value: Any) -> Any:
-    """Return plain numbers or nested lists, with None for NaN, which JSON lacks."""
-    return np.ma.masked_array(value, np.isnan(value)).tolist()

@@ -1,7 +1,7 @@
 """What an evaluation found, and the figures that sum it up."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +14,12 @@ from mmwave_gym.seeds import SPLITS
 from mmwave_lab.results.statistics import Estimate, Floats, estimate, jain_index
 
 _NO_LAYERS = {"reward", "observation"}  # parts of a method that change nothing that the cell does
+_KEYS = {"gm": "gm_per_agent_and_drop", "throughput": "throughput_mbps"}
+
+
+def without_nan(value: Any) -> Any:
+    """Return plain numbers or nested lists, with None for NaN, which JSON lacks."""
+    return np.ma.masked_array(value, np.isnan(value)).tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +36,7 @@ class Scores:
         own_precoder: Whether it brought a precoder, which the bound does not cover.
         method: The method fields that it brought, where they differ from the cell's.
         beams_only: Whether it chose only beams. None in results from before format 3.
+        drops_at_once: The most drops that shared `ms_per_block`. None before format 5.
     """
 
     gm: Floats
@@ -40,6 +47,22 @@ class Scores:
     own_precoder: bool = False
     method: dict[str, Any] = field(default_factory=dict)
     beams_only: bool | None = None
+    drops_at_once: int | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return it for JSON, under the keys that a policy has in a result's file."""
+        found = {_KEYS.get(name, name): value for name, value in asdict(self).items()}
+        found |= {key: without_nan(found[key]) for key in (*_KEYS.values(), "ms_per_block")}
+        return found | {"counts": {name: each.tolist() for name, each in self.counts.items()}}
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> "Scores":
+        """Read it back. Earlier formats lack the later fields, whose defaults hold for them."""
+        found = {name: saved[name] for name in cls.__dataclass_fields__ if name in saved}
+        found |= {name: np.array(saved[key], float) for name, key in _KEYS.items()}
+        found["counts"] = {k: np.array(n, np.int64) for k, n in found.get("counts", {}).items()}
+        found["ms_per_block"] = float(np.array(saved["ms_per_block"], float))
+        return cls(**found)
 
     @property
     def track(self) -> str | None:
@@ -121,6 +144,14 @@ def service_of(counts: Mapping[str, NDArray[np.int64]], score: Estimate) -> Serv
     return Service(score, ratio("failures", "streams"), delay_ms, satisfied)
 
 
+class TaskHeuristic(NamedTuple):
+    """The heuristic on its task's own method, where the cell has taken over a run's."""
+
+    task: str
+    inherited: dict[str, Any]  # the run's method fields, which the cell's heuristic has too
+    score: list[float]  # [drops]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """Some policies' scores on the same drops.
@@ -134,6 +165,7 @@ class Comparison:
         heuristic_on_time: [drops], their reference with traffic.
         split: Whether the drops are for "test" or for "validation".
         reference: The policy that the others are also compared with, if any.
+        task_heuristic: The benchmark's reference, if that is not this cell's heuristic.
     """
 
     config: Config
@@ -144,6 +176,7 @@ class Comparison:
     heuristic_on_time: Floats | None = None
     split: str = "test"
     reference: str | None = None
+    task_heuristic: TaskHeuristic | None = None
 
     @property
     def drops(self) -> list[int]:
@@ -164,6 +197,20 @@ class Comparison:
             else estimate(each.score_per_agent_and_drop, below)
             for name, each in self.policies.items()
         }
+
+    @cached_property
+    def task_ratios(self) -> dict[str, Estimate]:
+        """Each policy's score over that of the heuristic on the task's own method."""
+        below = np.array(self.task_heuristic.score if self.task_heuristic else self.heuristic_score)
+        return {k: estimate(x.score_per_agent_and_drop, below) for k, x in self.policies.items()}
+
+    def zero_drops(self) -> dict[str, list[int]]:
+        """Return the drops on which each policy scored 0, and the heuristic too, if any did."""
+        scores = {name: each.score_per_agent_and_drop for name, each in self.policies.items()}
+        if "heuristic" not in scores:
+            scores["the heuristic"] = self.heuristic_score[None]
+        found = {name: np.compress((x == 0).any(axis=0), self.drops) for name, x in scores.items()}
+        return {name: drops.tolist() for name, drops in found.items() if len(drops)}
 
     @property
     def reference_score(self) -> Floats:
@@ -190,7 +237,7 @@ class Comparison:
             name: service_of(
                 each.counts,
                 estimate(each.score_per_agent_and_drop)
-                if "due" in each.counts
+                if self.config.has_traffic
                 else self.summaries[name].gm,
             )
             for name, each in self.policies.items()

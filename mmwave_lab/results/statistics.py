@@ -60,14 +60,14 @@ def _mean(table: Floats, drops: NDArray[np.int64], agents: NDArray[np.int64] | N
 def capacity(satisfied: Mapping[int, NDArray[np.bool_]]) -> Estimate:
     """Estimate the most UEs at which 90% are satisfied, among those tried, or 0 if at none.
 
-    `satisfied` is [agents, drops, UEs] for each number of UEs, on the same seeds.
+    `satisfied` is [agents, drops, UEs of all sites] for each number of UEs, on the same seeds.
     """
-    counts = {n_ues: each.sum(axis=-1) for n_ues, each in satisfied.items()}
-    n_agents, n_drops = next(iter(counts.values())).shape
+    shares = {n_ues: each.mean(axis=-1) for n_ues, each in satisfied.items()}
+    n_agents, n_drops = next(iter(shares.values())).shape
 
     def statistic(drops: NDArray[np.int64], *agents: NDArray[np.int64], axis: int = -1) -> Floats:
         drawn = agents[0] if agents else None
-        passed = [n * (_mean(each, drops, drawn) >= 0.9 * n - 1e-9) for n, each in counts.items()]
+        passed = [n * (_mean(each, drops, drawn) >= 0.9 - 1e-9) for n, each in shares.items()]
         most: Floats = np.max(passed, axis=0).astype(float)
         return most
 
@@ -77,8 +77,8 @@ def capacity(satisfied: Mapping[int, NDArray[np.bool_]]) -> Estimate:
     samples = [np.arange(size) for size in (n_drops, n_agents) if size > 1]
     _, low, high = _with_interval(value, samples, statistic)
     # A percentile can fall between two of the numbers that were tried.
-    low = max(n for n in (0, *counts) if n <= low)
-    return Estimate(value, low, min(n for n in (0, *counts) if n >= high))
+    low = max(n for n in (0, *shares) if n <= low)
+    return Estimate(value, low, min(n for n in (0, *shares) if n >= high))
 
 
 def change_of_ratio(new: Floats, old: Floats) -> Estimate:

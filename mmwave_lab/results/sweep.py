@@ -1,8 +1,9 @@
 """A sweep's outcome: a result at each point, its table and its files."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -10,8 +11,9 @@ from typing import Any
 
 from mmwave_gym import files
 from mmwave_gym.checks import FORMAT_VERSION
-from mmwave_lab.results.result import Result, csv_text, frame_of, without_nan
-from mmwave_lab.results.scores import is_satisfied
+from mmwave_lab.results.older_sweep import read_older
+from mmwave_lab.results.result import Result, csv_text, frame_of, opened_json
+from mmwave_lab.results.scores import is_satisfied, without_nan
 from mmwave_lab.results.statistics import Estimate, capacity, estimate
 from mmwave_lab.results.tables import (
     describe_cell,
@@ -20,6 +22,7 @@ from mmwave_lab.results.tables import (
     printable,
     shown_name,
     table_text,
+    zero_notes,
 )
 
 Point = tuple[Any, ...]
@@ -27,7 +30,7 @@ FILES = ("sweep.csv", "sweep.json", "sweep.pdf", "sweep.png")
 _SCORES = ("GM throughput (Mbit/s)", "Share of packets on time")
 
 
-def describe_point(fields: Sequence[str], point: Point) -> str:
+def describe_point(fields: Iterable[str], point: Point) -> str:
     """Return the swept fields with their values at one point."""
     return " and ".join(f"{name}={shown_value(x)}" for name, x in zip(fields, point, strict=True))
 
@@ -47,6 +50,8 @@ class Sweep:
         results: A `Result` for each point, which is a tuple of the fields' values.
         gaps: Why a policy has no score at a point, by its label and that point.
         reference: The policy that the ratios are to, if that is not the heuristic.
+        notes: What else its reader must know, such as where a curve is not what its label says.
+        kept: What came from an earlier run. The files do not say that.
     """
 
     over: dict[str, list[Any]]
@@ -54,6 +59,22 @@ class Sweep:
     results: dict[Point, Result]
     gaps: dict[tuple[str, Point], str]
     reference: str | None = None
+    notes: Sequence[str] = ()
+    kept: Sequence[str] = ()
+
+    @staticmethod
+    def load(path: str | PathLike[str]) -> "Sweep":
+        """Read a sweep from its folder, or from its `sweep.json`."""
+        file = Path(path, "sweep.json") if Path(path).is_dir() else Path(path)
+        with opened_json(file, "a sweep") as saved:
+            points = {tuple(each["values"]): each for each in saved["points"]}
+            gaps = {(k, at): why for at, each in points.items() for k, why in each["gaps"].items()}
+            found = Sweep(saved["over"], [], {}, gaps, saved["reference"], saved.get("notes", ()))
+            if saved["format_version"] < 5:
+                vars(found).update(read_older(saved, file.with_name("sweep.csv")))
+                return found
+            results = {point: Result.from_dict(each["result"]) for point, each in points.items()}
+            return replace(found, policies=saved["policies"], results=results)
 
     def __repr__(self) -> str:
         first = next(iter(self.results.values()))
@@ -67,7 +88,7 @@ class Sweep:
             for point in self.results
         ]
         notes = [
-            f"{printable(label)} has a gap at {describe_point(list(self.over), point)}: "
+            f"{printable(label)} has a gap at {describe_point(self.over, point)}: "
             + printable(" ".join(why.split()))
             for (label, point), why in self.gaps.items()
         ]
@@ -87,7 +108,9 @@ class Sweep:
             ],
             [table_text(["policy", *self.over, *shown.values()], rows)],
             self._capacity_lines(),
-            [*methods, *stars, *notes],
+            [*methods, *stars, *notes, *map(printable, self.notes)],
+            zero_notes({f" at {describe_point(self.over, x)}": r for x, r in self.results.items()}),
+            [*map(printable, self.kept)],
         ]
         return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
@@ -137,7 +160,8 @@ class Sweep:
     def records(self) -> list[dict[str, Any]]:
         """Return a row for each policy, point, agent and drop. A gap has none."""
         rows = [
-            {"policy": None, **dict(zip(self.over, point, strict=True)), "score": None} | row
+            {"policy": None, **dict(zip(self.over, point, strict=True)), "score": None}
+            | {f"measured_{k}" if k in self.over else k: value for k, value in row.items()}
             for point, result in self.results.items()
             for row in result.records()
         ]
@@ -148,7 +172,7 @@ class Sweep:
         return frame_of(self.records())
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what `sweep.json` holds: each point's cell and figures, and the capacity."""
+        """Return what `sweep.json` holds: each point's figures and result, and the capacity."""
         first, points = next(iter(self.results.values())), []
         for point, result in self.results.items():
             figures = {
@@ -157,11 +181,16 @@ class Sweep:
                 for label, scores in result.policies.items()
             }
             gaps = {label: why for (label, where), why in self.gaps.items() if where == point}
-            cell = result.config.to_dict()
-            points.append({"values": point, "config": cell, "policies": figures, "gaps": gaps})
+            # Without the times, the same sweep always makes the same files.
+            untimed = {k: replace(x, ms_per_block=math.nan) for k, x in result.policies.items()}
+            whole = replace(result, policies=untimed).to_dict()
+            points.append({"values": point, "config": whole["config"], "policies": figures})
+            points[-1] |= {"gaps": gaps, "result": whole}
         return {
             "format_version": FORMAT_VERSION,
             "over": self.over,
+            "policies": self.policies,
+            "notes": list(self.notes),
             "channels": first.channels,
             "split": first.split,
             "seeds": first.seeds,
@@ -200,17 +229,18 @@ class Sweep:
         note += ". * Not achievable" if self._has_unachievable() else ""
         return draw_curves(field, values, [*map(self.name_of, self.policies)], panels, note)
 
+    def outputs(self, folder: Path) -> dict[Path, bytes]:
+        """Return its files."""
+        from mmwave_lab.results.plots import picture_bytes
+
+        texts = csv_text(self.records()), json.dumps(self.to_dict(), allow_nan=False) + "\n"
+        pictures = (picture_bytes(self.draw(), kind, dpi=200) for kind in ("pdf", "png"))
+        data = [*map(files.encoded, texts), *pictures]
+        return {folder / name: each for name, each in zip(FILES, data, strict=True)}
+
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write `sweep.csv`, `.json`, `.pdf` and `.png` into a folder."""
-        from mmwave_lab.results.plots import save_figure
-
-        table, summary, *pictures = paths = [Path(folder, name) for name in FILES]
-        for path in paths:
-            files.check_target(path, overwrite=overwrite)
-        files.write_text(table, csv_text(self.records()))
-        files.write_text(summary, json.dumps(self.to_dict(), allow_nan=False) + "\n")
-        for path in pictures:
-            save_figure(self.draw(), path, dpi=200)
+        files.write_new(self.outputs(Path(folder)), overwrite)
 
     def _has_unachievable(self) -> bool:
         played = (x for result in self.results.values() for x in result.policies.values())
@@ -221,7 +251,14 @@ class Sweep:
         for key, found in self.capacity.items():
             label, *values = key if other else [key]
             where = f" at {describe_point(other, tuple(values))}" if other else ""
-            note = ", at the end of the sweep" if found.high == max(self.over["n_ues"]) else ""
+            tried = [
+                x.config
+                for point, x in self.results.items()
+                if label in x.policies and set(values) <= set(point)
+            ]
+            note = ", at each site" if any(cell.n_sites > 1 for cell in tried) else ""
+            if found.high == max(cell.n_ues for cell in tried):
+                note += ", at the end of its curve"
             lines.append(f"  {found:.0f} UEs for {self.name_of(label)}{where}{note}")
         head = "XR capacity: the most of these numbers at which 90% of UEs are satisfied, or 0."
         return [head, *lines] if lines else []

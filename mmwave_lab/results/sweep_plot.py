@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from mmwave_lab.results.plots import drawable
+from mmwave_lab.results.plots import PaperFigure, drawable
 from mmwave_lab.results.statistics import Estimate
 
 COLUMN_INCHES = 3.5
@@ -62,7 +62,7 @@ def draw_curves(
     legend_lines = -(-sum(len(name.splitlines()) for name in names) // n_columns)
     with matplotlib.style.context(["default", _STYLE]):
         size = COLUMN_INCHES, 0.65 + 0.16 * legend_lines + 1.65 * len(panels)
-        figure = Figure(figsize=size, layout="constrained")
+        figure = PaperFigure(figsize=size, layout="constrained")
         all_axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
         for axes, panel in zip(all_axes, panels, strict=True):
             handles = []

@@ -3,7 +3,8 @@
 import io
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 from rich import box
@@ -16,6 +17,14 @@ from mmwave_gym.tasks import task_of
 from mmwave_lab.results.scores import Comparison, Scores
 
 _ALWAYS_SHOWN = ("n_ues", "n_rf_chains", "precoder", "user_selection", "power")
+KEPT = (
+    "Work that was kept has the same code, values and files as then. Anything else that your code "
+    "reads is assumed unchanged, since a few drops gave the same numbers again."
+)
+_SHARED_TIME = (
+    "/N: The time is shared among N drops that were played at once. Every other time is that of "
+    "one drop alone, so the two do not compare."
+)
 
 
 def describe_cell(config: Config, but: Collection[str] = ()) -> str:
@@ -99,12 +108,39 @@ def as_text(result: Comparison) -> str:
     ]
     if own := {name: text for name, x in result.policies.items() if (text := describe_method(x))}:
         lines += ["", *(printable(f"{name} plays with {text}.") for name, text in own.items())]
+    if (usual := result.task_heuristic) is not None:
+        lines += ["", describe_inheritance(usual.task, usual.inherited)]
+    if zeros := zero_notes({"": result}):
+        lines += ["", *zeros]
     lines += _worst_drops(result)
+    if {x.drops_at_once for x in result.policies.values()} - {1, None}:
+        lines += ["", _SHARED_TIME]
     if not all(scores.achievable for scores in result.policies.values()):
         lines += ["", "* Not achievable: no schedule delivers this."]
     if "share of\nbound" in rows[0] and any(each.own_precoder for each in result.policies.values()):
         lines += ["The bound does not cover a policy that brings its own precoder."]
     return "\n".join(lines)
+
+
+def describe_inheritance(task: str, inherited: dict[str, Any]) -> str:
+    """Say that the heuristic has a run's method."""
+    fields = ", ".join(f"{name}={value}" for name, value in inherited.items())
+    return (
+        f"The heuristic plays with {fields}, as a run was trained. That is not the method of the "
+        f"task {task}: the benchmark takes its ratios to the task's own heuristic, and puts such a "
+        "run in the open track."
+    )
+
+
+def zero_notes(results: Mapping[str, Comparison]) -> list[str]:
+    """Flag the drops that scored 0, which can decide a mean. The keys say where each result is."""
+    notes = [
+        f"{printable(name)} scored 0 on {len(drops)} of {len(result.seeds)} drops{where}: "
+        f"{', '.join(map(str, drops[:5]))}{', ...' if drops[5:] else ''}."
+        for where, result in results.items()
+        for name, drops in result.zero_drops().items()
+    ]
+    return [*notes, "Such a drop lowers a mean by much, where the drops are few."] if notes else []
 
 
 def _worst_drops(result: Comparison) -> list[str]:
@@ -132,6 +168,8 @@ def _row(result: Comparison, name: str) -> dict[str, str]:
     else:
         row["GM\nMbit/s"] = f"{each.gm:.2f}"
     row["ratio to\nheuristic"] = f"{each.ratio_to_heuristic:.3f}"
+    if result.task_heuristic is not None:
+        row["ratio to the task's\nown heuristic"] = f"{result.task_ratios[name]:.3f}"
     if result.reference is not None:
         # A reference that is called "heuristic" may bring a method, so it gets its own column too.
         row[f"ratio to\n{printable(result.reference)} "] = f"{result.ratios[name]:.3f}"
@@ -147,6 +185,8 @@ def _row(result: Comparison, name: str) -> dict[str, str]:
     row["Jain"] = _number(each.jain_index, ".3f")
     row["UEs with\nnothing"] = _number(each.starved_ues, ".0f")
     row["ms per\nblock"] = _number(scores.ms_per_block, ".3f")
+    if scores.drops_at_once not in (1, None):
+        row["ms per\nblock"] += f" /{scores.drops_at_once}"
     return row
 
 

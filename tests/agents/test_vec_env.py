@@ -30,7 +30,7 @@ def test_it_equals_dummy_vec_env(name):
                 info["TimeLimit.truncated"] == ("terminal_observation" in info) == (step % 4 == 0)
             )
             episode, their_episode = info.pop("episode", {}), their_info.pop("episode", {})
-            their_episode.pop("t", None)
+            assert (episode.pop("t", None) is None) == (their_episode.pop("t", None) is None)
             assert episode == pytest.approx(their_episode, abs=1e-5)
             np.testing.assert_equal(info, their_info)
         if name != "MmWave":

@@ -14,6 +14,7 @@ from mmwave_gym.cell.cells import Cell
 from mmwave_gym.compiled.lanes import LANES
 
 from helpers.blocks import channel_set, complex_normal
+from helpers.paths import paths_in_block
 from oracles import ideal as oracle
 
 ENV = "mmwave_gym:MmWave-v0"
@@ -99,7 +100,7 @@ def test_every_fading_is_the_oracles_sum_of_its_paths(fading):
     cell = started(config)
     pairs, ends = cell.source.drops.pairs[0], cell.source._phases.first_bundle[0] * LANES
     for index in (4, 1, 4):
-        channel, (paths, turns) = cell.block(index).channel, cell.source.paths_in_block(0, index)
+        channel, (paths, turns) = cell.block(index).channel, paths_in_block(cell.source, 0, index)
         for link, (_, ue_beam) in enumerate(pairs):
             own = slice(*ends[link // 2 : link // 2 + 2])
             ue = SimpleNamespace(**{name: part[own] for name, part in paths._asdict().items()})
@@ -114,7 +115,7 @@ def test_redrawn_delays_follow_the_oracles_laws_and_keep_the_mean_gain():
     mean = cell.source.paths.power[0]
     real, n_clusters = mean > 0, (mean > 0).sum() // 20
     assert n_clusters > 1 and np.ptp(mean[real]) == 0
-    ours = [cell.source.paths_in_block(0, index)[0] for index in range(3000)]
+    ours = [paths_in_block(cell.source, 0, index)[0] for index in range(3000)]
     np.testing.assert_allclose([paths.power.sum() for paths in ours], mean.sum())
     theirs = []
     for _ in ours:

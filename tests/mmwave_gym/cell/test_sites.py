@@ -22,6 +22,7 @@ from mmwave_gym.radio.sites import site_places, site_seeds
 
 from helpers import DATA
 from helpers.episodes import assert_answers, new_packets
+from helpers.paths import paths_in_block
 from oracles import episode as oracle_episode
 from oracles import ideal as oracle
 
@@ -34,7 +35,7 @@ QUEUES = {"traffic": "xr", "load_mbps": 25, "frame_rate_hz": 150, "deadline_ms":
 
 def paths_of(store, cell, number, t=0):
     """The paths and phases from one BS to one UE, which are all that the oracle is given."""
-    paths, turns = store.paths_in_block(cell, t)
+    paths, turns = paths_in_block(store, cell, t)
     own = slice(*8 * store._phases.first_bundle[cell, number : number + 2])
     return SimpleNamespace(**{k: x[own] for k, x in paths._asdict().items()}), 2 * np.pi * turns[
         own
@@ -240,3 +241,11 @@ def test_without_pettingzoo_the_error_names_the_extra():
     code = "import sys, mmwave_gym; sys.modules['pettingzoo'] = None; mmwave_gym.parallel_env()"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "[multi-agent]" in done.stderr.splitlines()[-1]
+
+
+def test_pettingzoos_wrappers_get_a_generator_that_reset_seeds():
+    env, draws = mmwave_gym.parallel_env(n_sites=2, n_ues=3), []
+    for seed in (7, 7, 8):
+        env.reset(seed=seed)
+        draws.append((env.np_random_seed, env.np_random.random()))
+    assert draws[0] == draws[1] != draws[2]

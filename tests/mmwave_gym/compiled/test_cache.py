@@ -159,3 +159,21 @@ def test_an_env_with_threads_goes_on_in_a_forked_child():
     finally:
         child.kill()
         envs.close()
+
+
+def test_every_kind_of_cell_plays_the_same_without_numba():
+    program = """
+import gymnasium, json, numpy
+sizes = {"n_ues": 3, "n_rf_chains": 2, "n_rbls": 3, "n_bs_antennas": 16, "n_bs_beams": 7}
+late = {"report_delay": 1, "report_noise": 0.1, "prediction_order": 2, "fading": "doppler"}
+found = []
+for more in {"fading": "delays"}, late | {"traffic": "xr"}, {"n_sites": 2, "traffic": "ftp"}:
+    env = gymnasium.make("mmwave_gym:MmWave-v0", **sizes, **more)
+    env.reset(seed=0)
+    found += [env.step(numpy.ones(env.action_space.shape, "f"))[1] for _ in range(4)]
+print(json.dumps(found))
+"""
+    exec(program, compiled := {})
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    plain = subprocess.check_output([sys.executable, "-c", program], env=env, cwd=ROOT)
+    assert json.loads(plain) == pytest.approx(compiled["found"], rel=1e-9)

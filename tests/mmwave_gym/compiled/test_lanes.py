@@ -2,14 +2,18 @@
 
 import re
 
+import gymnasium as gym
+import llvmlite.binding as llvm
 import numba
 import numpy as np
 import pytest
 
+from mmwave_gym.cell.state import State
 from mmwave_gym.checks import InputError
-from mmwave_gym.compiled import elementary, lanes
+from mmwave_gym.compiled import elementary, jit, lanes
 from mmwave_gym.compiled.jit import zeros
 from mmwave_gym.compiled.lanes import LANES, load, load_complex, store
+from mmwave_gym.envs.step import take_turns
 
 
 def every_function(real, pairs, table, out, complex_out):
@@ -76,14 +80,25 @@ def test_each_compiled_function_equals_its_numpy_body():
         np.testing.assert_allclose(compiled[4][..., known], plain[4][..., known], atol=1e-13)
 
 
-def test_lanes_become_vector_instructions():
-    compiled_functions(*arguments(0))
-    signature = compiled_functions.signatures[0]
-    code = compiled_functions.inspect_llvm(signature)
-    for instruction in ("fadd", "fmul", "fdiv", "fcmp olt"):
-        assert f"{instruction} <{LANES} x double>" in code
+def test_the_step_runs_on_vector_instructions():
+    gym.make("mmwave_gym:MmWave-v0").reset(seed=0)
+    step, ideal = take_turns.py_func, lambda types: types[2].types[State._fields.index("queues")]
+    dispatcher, signature = next(
+        (each, types)
+        for (kernel, types), each in jit._variants.items()
+        if kernel.py_func is step and ideal(types) == numba.types.none
+    )
+    # The text of a kernel that came from the cache is gone, but its bitcode is in the cache's file.
+    key = dispatcher._cache._index_key(signature, dispatcher.targetctx.codegen())
+    _, _, (_, bitcode) = dispatcher._cache._cache_file.load(key)[0]
+    module = llvm.parse_bitcode(bitcode)
+    code = str(module)
+    for instruction in ("fadd", "fmul", "fdiv"):
+        wide, narrow = (code.count(f"{instruction} {x}") for x in (f"<{LANES} x double>", "double"))
+        assert wide >= 10 and (wide > narrow or instruction == "fdiv"), (instruction, wide, narrow)
     packed_multiply = r"mulpd|fmul(\.2d|\s+v\d+\.2d)"  # on x86, and on ARM
-    assert re.search(packed_multiply, compiled_functions.inspect_asm(signature))
+    assembly = dispatcher.targetctx.codegen()._tm.emit_assembly(module)
+    assert len(re.findall(packed_multiply, assembly)) >= 100
 
 
 def run_elementary(x):

@@ -17,6 +17,8 @@ from mmwave_gym.radio.clustered import ClusteredSource
 from mmwave_gym.radio.codebook import sector_codebook
 from mmwave_lab import evaluate
 
+from helpers.paths import channel_matrices
+
 ENV = "mmwave_gym:MmWave-v0"
 SIZES = {"n_rbls": 3, "n_bs_antennas": 8, "n_ue_antennas": 2, "n_bs_beams": 6, "n_ue_beams": 2}
 # Most of these import a single drop, which is a test drop, and some give it no fading.
@@ -56,7 +58,7 @@ def export(config, n_drops):
     source = ClusteredSource(config, n_drops)
     source.draw(np.arange(n_drops), np.arange(n_drops, dtype=np.uint64))
     blocks = range(config.n_blocks)
-    full = [[source.channel_matrices(drop, i) for i in blocks] for drop in range(n_drops)]
+    full = [[channel_matrices(source, drop, i) for i in blocks] for drop in range(n_drops)]
     return np.array(full), source.drops.pairs.reshape(n_drops, config.n_ues, -1, 2)
 
 

@@ -14,6 +14,7 @@ from mmwave_gym.compiled.jit import row
 from mmwave_gym.compiled.lanes import LANES
 from mmwave_gym.radio.codebook import sector_codebook
 
+from helpers.paths import channel_matrices
 from oracles import ideal as oracle
 
 UNLIKELY = 1e-4  # the p-value under which a seeded sample counts as from another law
@@ -83,7 +84,7 @@ def test_alignment_gives_each_ue_its_best_pairs(config):
 @pytest.mark.parametrize("config", CELLS)
 def test_the_channel_is_the_full_matrix_between_two_beams(config):
     cell = draw(config)
-    block, matrices = cell.block(3), cell.source.channel_matrices(0, 3)
+    block, matrices = cell.block(3), channel_matrices(cell.source, 0, 3)
     bs_book, ue_book = oracle.codebooks(config)
     preferred = bs_book[:, np.unique(cell.drop.pairs[:, 0])]
     for link, (ue, v) in enumerate(zip(block.ue_of, cell.drop.pairs[:, 1], strict=True)):
@@ -212,7 +213,7 @@ def test_other_sizes_leave_each_ue_as_it_was(change):
     config = Config(require_coverage=False)
     one, other = draw(config), draw(config.replace(**change))
     assert all(map(same_paths, one.ues, other.ues))
-    matrices = [cell.source.channel_matrices(0, 5)[:3] for cell in (one, other)]
+    matrices = [channel_matrices(cell.source, 0, 5)[:3] for cell in (one, other)]
     np.testing.assert_array_equal(*matrices)
 
 

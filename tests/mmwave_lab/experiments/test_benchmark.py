@@ -91,7 +91,7 @@ def test_stored_rows_are_marked_and_give_way_if_the_heuristic_differs(run, tmp_p
     for name in ("heuristic", "pretrained-ppo"):
         published.save_row("xr", name, published.load_row("xr", "random", 2))
     with pytest.warns(UserWarning, match="differ from the stored ones"):
-        benchmark.run_benchmark([], ["xr"], 2, tmp_path, lambda *_: None)
+        benchmark.benchmark([], ["xr"], 2)
     assert run("--tasks", "xr", "--overwrite") == 0
     assert {row["stored"] for row in table().values()} == {"False"}
     assert [row["score"] for row in table().values()] == [row["score"] for row in first.values()]
@@ -139,7 +139,7 @@ def test_a_finished_row_is_kept_just_if_its_policy_is_unchanged(
     with monkeypatch.context() as patch:
         patch.setattr(benchmark.Evaluator, "players", stopping)
         assert run("mine.py:rule", "--tasks", "paper", "--play-all") == 130
-    weight.write_text("-1" if edited else "1.0")
+    weight.write_text("-1" if edited else "1")
     Path("unrelated.txt").touch()
     assert run("mine.py:rule", "--tasks", "paper", "--play-all") == 0
     (kept,) = re.findall("Kept from an earlier run, on paper: (.*)", capsys.readouterr().out)
@@ -241,14 +241,14 @@ def test_the_files_hold_many_rows_with_any_names():
     ]
     for row in rows:  # One bootstrap serves all.
         vars(row.result)["summaries"] = {row.policy: rows[0].result.summaries[names[0]]}
-    latex = (board := Board(rows, 2)).as_latex()
+    latex = (board := Board(rows, 2, tuple(names))).as_latex()
     assert latex.isascii() and r"$\gamma$ = 0.9 (2 seeds)" in latex
     assert r"{[}U+6A21{]}{[}U+578B{]} \'{e}-{}-x" in latex
     tables = re.findall(r"(?s)\\midrule(.*?)\\bottomrule", latex)
     assert len(tables) > 2 and max(each.count(r"\\") for each in tables) <= 36
-    assert latex.count("W") == 70 and "W" * 27 not in latex
+    assert latex.partition("scored 0")[0].count("W") == 70 and "W" * 27 not in latex
     with warnings.catch_warnings(action="error"):
-        (figure := draw_board(board, names)).draw_without_rendering()
+        (figure := draw_board(board)).draw_without_rendering()
     labels = figure.axes[0].get_yticklabels()
     boxes = [label.get_window_extent() for label in labels]
     assert not any(one.overlaps(other) for one, other in itertools.pairwise(boxes))

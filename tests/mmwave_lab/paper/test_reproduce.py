@@ -11,9 +11,10 @@ from mmwave_gym import Config
 from mmwave_gym.cell.cells import Cell
 from mmwave_lab import evaluate
 from mmwave_lab.cli import main
+from mmwave_lab.experiments.store import Store
 from mmwave_lab.paper import sensitivity
 from mmwave_lab.paper.claims import CLAIMS, Claim, judge
-from mmwave_lab.paper.measuring import cell_of, folder_of, measure
+from mmwave_lab.paper.measuring import cell_of, measure
 from mmwave_lab.paper.readings import CHANGES, READINGS
 from mmwave_lab.paper.studies import STUDIES, Point
 from mmwave_lab.playing.players import BaselinePlayer
@@ -51,9 +52,7 @@ def test_all_curves_of_a_study_have_the_same_ues(name):
 def test_drops_stored_with_other_ues_are_not_reused():
     for label, (point, *_) in STUDIES["codebooks"].curves.items():
         old = cell_of(point._replace(coverage_bs_beams=0, coverage_ue_beams=0), Config())
-        same = folder_of(DATA, "offline", old) == folder_of(
-            DATA, "offline", cell_of(point, Config())
-        )
+        same = old == cell_of(point, Config())
         assert same == (label == "16 BS beams, 4 UE beams")
 
 
@@ -136,7 +135,7 @@ def test_a_study_resumes_and_never_replaces_a_figure_unasked(tmp_path, capsys):
     assert main([*command, "2"]) == 0
     figure, stored = (
         (tmp_path / "water-filling.png").read_bytes(),
-        sorted(tmp_path.glob("drops/*/*")),
+        sorted(tmp_path.glob("drops/*")),
     )
     assert "Water-filling over" in (tmp_path / "claims-water-filling.md").read_text()
     stored[0].unlink()
@@ -154,14 +153,17 @@ def test_a_point_scores_what_evaluate_gives(tmp_path):
     point, base = Point("offline", 2, n_ues=4, precoder="none"), Config(n_blocks=5)
     cell = base.replace(n_rf_chains=2, n_ues=4, precoder="none")
     expected = evaluate(["offline"], cell, drops=3).policies["offline"].gm_per_drop
-    assert np.array_equal(measure({point: 3}, base, tmp_path, jobs=1)[point][0], expected)
+    assert np.array_equal(
+        measure({point: 3}, base, Store(tmp_path, "test"), jobs=1)[point][0], expected
+    )
 
 
-def test_drops_of_format_1_are_found_and_used(tmp_path):
+def test_drops_of_format_1_are_found_and_used(tmp_path, capsys):
     shutil.copytree(DATA / "drops-v1", tmp_path / "drops")
     (saved,) = (json.loads(path.read_text()) for path in tmp_path.glob("drops/*/0.json"))
     point = Point("heuristic", 8)
-    found = measure({point: 1}, Config(), tmp_path / "drops", jobs=1)[point]
+    found = measure({point: 1}, Config(), Store(tmp_path / "drops", "test"), jobs=1)[point]
+    assert "of an earlier release, and assumed" in capsys.readouterr().out
     assert found[:, 0].tolist() == [saved["gm_mbps"], saved["ms_per_block"]]
 
 

@@ -81,14 +81,13 @@ def test_a_killed_local_worker_loses_nothing(tmp_path):
     check_that_a_killed_worker_loses_nothing(tmp_path)
 
 
-def test_a_ray_cluster_gives_the_results_of_one_core(ray_address, tmp_path):
+def test_a_ray_cluster_gives_the_results_of_one_core(ray_address, tmp_path, capfd):
     names, path = ["random", "offline"], tmp_path / "result.json"
     flags = ["--n-blocks", "5", "--drops", "6", "--ray-address", ray_address]
     assert main(["evaluate", *names, *flags, "--json", str(path)]) == 0
     spread, alone = Result.load(path), evaluate(names, Config(n_blocks=5), drops=6)
     for name in names:
         assert np.array_equal(spread.policies[name].throughput, alone.policies[name].throughput)
-    check_that_a_killed_worker_loses_nothing(tmp_path, ray_address=ray_address)
 
     for command in (
         "sweep random --over n_ues=4,6 --n-blocks 5 --drops 20",
@@ -101,6 +100,8 @@ def test_a_ray_cluster_gives_the_results_of_one_core(ray_address, tmp_path):
             rows = csv.DictReader((out / f"{kind}.csv").read_text().splitlines())
             scores.append([(row["policy"], row["score"]) for row in rows])
         assert scores[0] == scores[1] != []
+    assert "died" not in "".join(capfd.readouterr())
+    check_that_a_killed_worker_loses_nothing(tmp_path, ray_address=ray_address)
 
     def signing(observation):
         (tmp_path / f"block-{observation[3]:.1f}-{os.getpid()}").touch()

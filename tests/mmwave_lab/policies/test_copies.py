@@ -272,3 +272,9 @@ def test_a_compiled_type_of_no_known_module_is_not_taken_for_the_users(monkeypat
     template = Template(np.random.default_rng(3))
     assert not template.shared
     assert template.copy().random() == template.copy().random() == np.random.default_rng(3).random()
+
+
+def test_memory_that_goes_round_in_a_trials_length_is_found():
+    turns = (x for _ in range(10**6) for x in range(5))
+    with pytest.raises(ValueError, match="keeps memory in a generator"):
+        evaluate(lambda observation: np.roll(np.arange(6.0), next(turns)), CELL, 2)
