@@ -3,14 +3,15 @@
 import math
 import warnings
 from dataclasses import dataclass
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Space, flatten
 from torch import nn
 
-from agents.runs import Run, code_difference
+from agents.own_code import record_of, recorded_code, warn_if_changed
+from agents.runs import Run
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, check_controls
@@ -20,7 +21,6 @@ from mmwave_gym.envs.single import MmWaveEnv
 from mmwave_gym.importing.channel_set import open_channels
 from mmwave_gym.seeds import TRAINING
 from mmwave_gym.user_code.code import Code, as_code, name_of
-from mmwave_gym.user_code.identity import identity
 
 ROLES = ("observation", "network", "reward")
 TO_ACT = ROLES[:2]
@@ -53,20 +53,10 @@ class Design:
         """Return a run's design. The roles in `given` that are None come from its files."""
         found = dict(given)
         for role in (role for role in given if given[role] is None and role in run.code):
-            found[role] = _recorded_code(role, run.code[role], folder, trust_code)
+            found[role] = recorded_code(role, run.code[role], folder, trust_code)
         design = cls.of(run.controls, found.pop("observation") or run.observation, **found)
         for role, code in design.code.items():
-            then, now_record = run.code.get(role), _record_of(code)
-            if then is None:
-                continue
-            trained = f"{folder} was trained with the {role} {then['name']}"
-            if then["sha256"] and now_record["sha256"] not in (then["sha256"], None):
-                how = f"The file of {code.name} has changed since {trained}"
-            elif how := code_difference(then, now_record):
-                how = f"{trained}, but {how}"
-            if how:
-                advice = "If it now does something else, the agent is another."
-                warnings.warn(f"{how}. {advice}", stacklevel=3)
+            warn_if_changed(run.code.get(role), code, role, folder)
         now = design.sample(run.config) if run.sample and not run.channels else None
         if now is not None and run.sample and not math.isclose(now, run.sample, rel_tol=1e-4):
             warnings.warn(
@@ -123,33 +113,6 @@ class Design:
         return {
             "controls": self.controls,
             "observation": name_of(self.observation),
-            "code": {role: _record_of(each) for role, each in self.code.items()},
+            "code": {role: record_of(each) for role, each in self.code.items()},
             "sample": None if is_imported else self.sample(config),
         }
-
-
-def _record_of(code: Code) -> dict[str, Any]:
-    known = {"name": code.name, "address": code.address, "sha256": code.digest()}
-    return known | {"identity": identity(code).text}
-
-
-def _recorded_code(role: str, saved: dict[str, Any], folder: Path, trust_code: bool) -> Any:
-    """Return the text or the object that a run's record stands for, if the user trusts it."""
-    if saved["address"] is None:
-        raise InputError(
-            f"{folder} needs the {role} {saved['name']}, which no file names. Pass it from Python, "
-            f"as in agents.load(folder, {role}=...)."
-        )
-    home, _, name = saved["address"].rpartition(":")
-    if home.endswith(".py"):
-        # A run that has moved may have the file in it, or in the working folder.
-        file = PureWindowsPath(home).name  # It splits at either kind of slash.
-        places = [Path(home), folder / file, Path(file)]
-        home = str(next((place for place in places if place.is_file()), home))
-    if not trust_code:
-        raise InputError(
-            f"{folder} needs to run the code in {home} for its {role}. If you trust that, pass "
-            "--trust-code, or trust_code=True."
-        )
-    # The script that is running must not start again.
-    return Code.in_main(home, name) or f"{home}:{name}"

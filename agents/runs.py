@@ -21,6 +21,7 @@ from mmwave_gym.user_code.reading import read_once
 
 RECORD, PROGRESS = "config.json", "progress.json"
 BEST, CHECKPOINT = "best.safetensors", "checkpoint.safetensors"
+TRACE = "trace"  # how the identity of one starts
 _EVENTS = "events.out.tfevents.*"
 PRETRAINED = ("pretrained-ppo", "pretrained-dqn")
 """The shipped agents that choose only beams, in an env with no further options."""
@@ -57,11 +58,22 @@ class Run:
     # The user's observation, network and reward: the name, address, file's hash and identity.
     code: dict[str, dict[str, Any]] = field(default_factory=dict)
     sample: float | None = None  # a sum of what that observation gives in one fixed mega block
+    world: dict[str, dict[str, Any]] = field(
+        default_factory=dict
+    )  # as `code`: arrivals, attenuation
 
     @property
     def method(self) -> dict[str, Any]:
         """Its own method: the method fields in which it differs from its task, or else `paper`."""
         return self.config.method_beside(TASKS[self.task or "paper"])
+
+    @property
+    def roles_with_code(self) -> set[str]:
+        """Which of its parts run code of the user's."""
+        own = {
+            role for role, x in self.world.items() if not (x["identity"] or "").startswith(TRACE)
+        }
+        return own | set(self.code)
 
     def save(self, folder: Path) -> None:
         """Write the record."""
@@ -90,32 +102,29 @@ class Run:
             run = cls(config, settings, channels, commands, saved["versions"], seen, task)
             if "controls" not in saved:  # Before format 3, all runs had the defaults.
                 return run
-            code = {
-                role: {key: each[key] and str(each[key]) for key in ("name", "address", "sha256")}
-                | {"identity": each.get("identity") and str(each["identity"])}  # since format 5
-                for role, each in dict(saved["code"]).items()
-            }
+            code, world = _records(saved["code"]), _records(saved.get("world", {}))
             observation = saved["observation"]
             if "observation" not in code:  # Any other text would run as code, unasked.
                 observation = checks.choice("observation", observation, OBSERVATIONS)
             controls = check_controls(saved["controls"])
             sample = None if saved["sample"] is None else float(saved["sample"])
             return replace(
-                run, controls=controls, observation=observation, code=code, sample=sample
+                run,
+                controls=controls,
+                observation=observation,
+                code=code,
+                sample=sample,
+                world=world,
             )
 
 
-def code_difference(one: dict[str, Any], other: dict[str, Any]) -> str:
-    """Say why two records of a user's code may not be of the same, or nothing if they are."""
-    from mmwave_gym.user_code.identity import is_same
-
-    names = " and ".join(dict.fromkeys([one["name"], other["name"]]))
-    if (same := is_same(one["identity"], other["identity"])) is not None:
-        return "" if same else f"the code of {names}, or a value that it holds, is not the same"
-    # Where there is no identity, a function that a file names is at least known by that file.
-    known = [(x["sha256"], (x["address"] or "").rpartition(":")[2]) for x in (one, other)]
-    is_shown = known[0] == known[1] and all(known[0])
-    return "" if is_shown else f"the sameness of {names} cannot be shown, and is assumed"
+def _records(saved: Any) -> dict[str, dict[str, Any]]:
+    """Read the records of a user's parts. Before format 5, they had no identity."""
+    return {
+        role: {key: each[key] and str(each[key]) for key in ("name", "address", "sha256")}
+        | {"identity": each.get("identity") and str(each["identity"])}
+        for role, each in dict(saved).items()
+    }
 
 
 def trained_config(folder: Folder) -> Config:
@@ -125,7 +134,7 @@ def trained_config(folder: Folder) -> Config:
 
 def shipped_folder(name: str, task: str) -> Path:
     """Return the run folder, inside the package, of one of `SHIPPED` for a task."""
-    task = "paper" if (name, task) in _BORROWED else task
+    task = "paper" if (name, task) in _BORROWED else nearest_task(TASKS[task])
     ending = {"paper": "zf", "no-precoder": "none"}.get(task, task)
     return Path(__file__).parent / "shipped" / f"{name.removeprefix('pretrained-')}_{ending}"
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 from mmwave_gym import checks
 from mmwave_gym.fields import choice, clean, integer, real
-from mmwave_gym.tasks import TASKS
+from mmwave_gym.tasks import TASKS, nearest_task
 
 MAX_STEPS = 10**12
 
@@ -66,7 +66,9 @@ class Settings:
     @classmethod
     def for_task(cls, task: str, **changes: Any) -> Self:
         """Return the hyperparameters that suit one of `TASKS`, with `changes` on top."""
-        tuned = _BY_TASK[cls.algorithm].get(checks.choice("task", task, TASKS), {})
+        tuned = _BY_TASK[cls.algorithm].get(
+            nearest_task(TASKS[checks.choice("task", task, TASKS)]), {}
+        )
         if cls(**changes).policy == "mlp":  # The others would be far too bold for it.
             tuned = {name: value for name, value in tuned.items() if name in _FOR_ANY_NETWORK}
             tuned |= _FOR_STOCK_NETWORK[cls.algorithm]

@@ -20,6 +20,7 @@ from agents.agent import Agent
 from agents.algorithms import learner_state, make_model, restore_learner
 from agents.design import ROLES, Design
 from agents.objective import Objective
+from agents.own_code import record_of, resumed_world
 from agents.policies import acting_weights
 from agents.runs import Run
 from agents.seen import has_changed, seen_drops
@@ -35,6 +36,7 @@ from mmwave_gym.envs.options import ConfigLike, resolve_options
 from mmwave_gym.importing.channel_set import ChannelSet, open_channels
 from mmwave_gym.user_code.code import Code, is_code
 from mmwave_gym.user_code.identity import is_same
+from mmwave_gym.world.own_world import OwnWorld
 
 Progress = dict[str, Any]
 Report = Callable[[int, Progress], None]
@@ -47,6 +49,8 @@ def train(
     task: str | None = None,
     config: ConfigLike = None,
     channels: runs.Folder | None = None,
+    arrivals: Any = None,
+    attenuation: Any = None,
     controls: Sequence[str] | None = None,
     observation: Any = None,
     reward: Any = None,
@@ -65,12 +69,14 @@ def train(
         task: One of `TASKS`. `settings.for_task` gives hyperparameters that suit it.
         config: The cell, or a dict of fields to go on top of the task or the default cell.
         channels: The file of a `ChannelSet`, in place of the built-in channel model.
+        arrivals: The user's own packets, as the env takes them.
+        attenuation: The user's own losses, likewise.
         controls: What the agent decides. By default, the beams.
         observation: A built-in one's name, or a function of the view, or "file.py:name" of one.
         reward: Likewise. A function is what is trained on, while validation uses the task's score.
         network: A torch module's class, or "file.py:name" of one. It is made from the spaces of the
             observation and the action, and returns `(outputs, value)` for a batch of observations.
-        trust_code: With `resume`, run the files that the run names for those three.
+        trust_code: With `resume`, run the files that the run names for the user's code.
         resume: Go on from the last checkpoint. Of all the options, only `steps` may differ.
         overwrite: Replace the run that is in `out`.
         command: The command line to record.
@@ -89,7 +95,9 @@ def train(
     with ExitStack() as cleanup:
         kind = {} if reward is None or is_code(reward) else {"reward": reward}
         code = {"observation": observation, "network": network, "reward": None if kind else reward}
+        world = OwnWorld.of(arrivals, attenuation)
         if resume:  # A missing folder is refused before the lock would make it.
+            world = resumed_world(Run.read(folder), folder, world, trust_code)
             design = Design.of_run(Run.read(folder), folder, code, trust_code)
             design = replace(design, controls=check_controls(controls or design.controls))
         else:
@@ -115,6 +123,7 @@ def train(
             commands,
             seen=seen,
             task=task,
+            world={role: record_of(each) for role, each in world.parts.items()},
             **design.record(config, opened is not None),
         )
         checkpoint = None
@@ -124,7 +133,7 @@ def train(
 
         cleanup.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(settings.threads)
-        trainer = _Trainer(run, design, opened, folder, checkpoint, report)
+        trainer = _Trainer(run, design, opened, world, folder, checkpoint, report)
         # Whatever can be refused has been by now, so no old run is lost to a mistyped flag.
         runs.tidy(folder, overwrite)
         run.save(folder)
@@ -196,16 +205,18 @@ def _resumed(old: Run, new: Run, folder: Path, channels: ChannelSet | None) -> R
             f"{new.channels} no longer has the training and validation drops that {folder} began "
             "with. Import them as they were, or start a new run."
         )
-    # A run that goes on with other code is no seed of either's.
-    code = {
-        role: each | {"identity": f"{each['identity']} then {new.code[role]['identity']}"}
-        if is_same(each["identity"], new.code[role]["identity"]) is False
+    old = replace(old, code=_joined(old.code, new.code), world=_joined(old.world, new.world))
+    return replace(old, settings=new.settings, commands=old.commands + new.commands, seen=new.seen)
+
+
+def _joined(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """Return the records of a run's code. Going on with other code, it is a seed of neither."""
+    return {
+        role: each | {"identity": f"{each['identity']} then {new[role]['identity']}"}
+        if is_same(each["identity"], new[role]["identity"]) is False
         else each
-        for role, each in old.code.items()
+        for role, each in old.items()
     }
-    return replace(
-        old, code=code, settings=new.settings, commands=old.commands + new.commands, seen=new.seen
-    )
 
 
 class _Trainer(BaseCallback):
@@ -216,6 +227,7 @@ class _Trainer(BaseCallback):
         run: Run,
         design: Design,
         channels: ChannelSet | None,
+        world: OwnWorld,
         folder: Path,
         checkpoint: tuple[dict[str, torch.Tensor], Progress] | None,
         report: Report | None,
@@ -226,7 +238,7 @@ class _Trainer(BaseCallback):
         own = design.env_options()
         self.agent = Agent(settings, config, None, design, channels)
         self.validation = Validation(
-            config, channels, settings.validation_drops, settings.discrete, **own
+            config, channels, settings.validation_drops, settings.discrete, world, **own
         )
         self.env = SB3VecEnv(
             math.ceil(settings.n_envs / config.n_sites),
@@ -234,6 +246,7 @@ class _Trainer(BaseCallback):
             staggered=True,
             config=config,
             channels=channels,
+            **world.parts,
             **own | ({"reward": design.reward} if design.reward else {}),
         )
         self.progress: Progress = {

@@ -5,11 +5,13 @@ from typing import Any
 
 from agents.agent import Agent
 from mmwave_gym import seeds
+from mmwave_gym.cell.cells import BUILT_IN
 from mmwave_gym.config import Config
 from mmwave_gym.envs.observations.layout import split_observation
 from mmwave_gym.envs.options import Channels, resolve_options
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 from mmwave_gym.score import drop_score, warn_if_nothing_due
+from mmwave_gym.world.own_world import OwnWorld
 
 
 class Validation:
@@ -19,12 +21,19 @@ class Validation:
     """
 
     def __init__(
-        self, config: Config, channels: Channels, n_drops: int, discrete: bool, **own: Any
+        self,
+        config: Config,
+        channels: Channels,
+        n_drops: int,
+        discrete: bool,
+        world: OwnWorld = BUILT_IN,
+        **own: Any,
     ) -> None:
         split = None if channels is None else "validation"
         if (part := resolve_options(config, channels, split, {})[1]) is not None:
             n_drops = min(n_drops, part.n_drops)
         options: dict[str, Any] = {"config": config, "channels": channels, "split": split}
+        options |= world.parts
         self._env = MmWaveVectorEnv(n_drops, **options)
         self.heuristic_gm, self.heuristic_score = self._play(
             lambda seen: split_observation(seen).relative_coefficient

@@ -127,5 +127,5 @@ class SB3VecEnv(VecEnv):
 
 def _for_each_cell(info: dict[str, Any]) -> list[dict[str, Any]]:
     columns = {name: values for name, values in info.items() if not name.startswith("_")}
-    columns["gm_mbps"] = info["gm_mbps"].tolist()
+    columns |= {name: info[name].tolist() for name in ("gm_mbps", "score")}
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -17,6 +17,7 @@ QUEUE_PRIORITIES = PRIORITIES[2:5]
 BLOCK_MS = 5.0
 MARGIN_LIMITS_DB = (-10.0, 30.0)
 MAX_PACKETS = 10_000  # that reach one UE within a deadline, on average
+MAX_LOSS_BLOCKS = 1_000_000  # in a drop whose losses or packets are drawn at its start
 MAX_MCS_LEVELS = 64
 MAX_GREEDY_WORK = 10**12  # minutes for one mega block, and a kernel cannot be interrupted
 
@@ -52,6 +53,7 @@ _FADING = Group("fading", since=2)
 _RULES = Group("rules", shapes_channel=False)
 _KNOWLEDGE = Group("knowledge", shapes_channel=False, since=2)
 _TRAFFIC = Group("traffic", shapes_channel=False, since=2)
+_BLOCKAGE = Group("blockage", shapes_channel=False, since=5)
 _RATES = Group("rates", shapes_channel=False)
 
 _DOPPLER = Condition("fading='doppler'", lambda cell: cell.fading == "doppler")
@@ -171,6 +173,10 @@ class Config:
         real(15.0, BLOCK_MS, 1e6),
         "How long a packet lives, counted in whole mega blocks.",
         needs=_PACKETS,
+    )
+
+    blockers: int = _BLOCKAGE(
+        integer(0, 0, 20), "People who now and then step into each beam of each UE."
     )
 
     n_sites: int = _SITES(
@@ -322,6 +328,8 @@ class Config:
             )
         if self.sounding == "in-use" and not self.report_delay:
             raise InputError("report_delay must be at least 1 with sounding='in-use', not 0.")
+        if self.blockers:
+            checks.integer("With blockers, n_blocks", self.n_blocks, 1, MAX_LOSS_BLOCKS)
         self._check_traffic()
         self._warn_of_idle_fields()
 
@@ -433,7 +441,11 @@ FADING_FIELDS, KNOWLEDGE_FIELDS, TRAFFIC_FIELDS = (
     tuple(name for name, about in FIELDS.items() if about.group is group)
     for group in (_FADING, _KNOWLEDGE, _TRAFFIC)
 )
-ENV_OPTIONS = ("task", "config", "channels", "split", "render_mode", "controls", "observation")
+WORLD_OPTIONS = ("arrivals", "attenuation")
+ENV_OPTIONS = (
+    *("task", "config", "channels", "split", "render_mode", "controls", "observation"),
+    *WORLD_OPTIONS,
+)
 
 
 def check_names(names: Iterable[str], *others: str) -> None:

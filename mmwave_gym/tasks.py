@@ -15,6 +15,8 @@ _WALKING = {
     "margin_step_db": 2.0,
     "priority": "whole-drop",
 }
+_SOUNDING = _WALKING | {"sounding": "in-use"}
+_XR = {"n_ues": 16, "traffic": "xr", "priority": "oldest", "reward": "on-time"}
 _DENSE = {
     "n_sites": 7,
     "line_of_sight": True,
@@ -29,9 +31,10 @@ _TASKS: dict[str, tuple[str, dict[str, Any]]] = {
     "no-precoder": ("-NoPrecoder", {"precoder": "none"}),
     "crowded": ("-Crowded", {"n_ues": 30, "n_rf_chains": 8}),
     "walking": ("-Walking", _WALKING),
-    "sounding": ("-Sounding", _WALKING | {"sounding": "in-use"}),
-    "xr": ("-XR", {"n_ues": 16, "traffic": "xr", "priority": "oldest", "reward": "on-time"}),
+    "sounding": ("-Sounding", _SOUNDING),
+    "xr": ("-XR", _XR),
     "dense": ("-Dense", _DENSE),
+    "headset": ("-Headset", _SOUNDING | _XR | {"load_mbps": 20.0, "blockers": 3}),
 }
 
 TASKS: Mapping[str, Config] = MappingProxyType(
@@ -57,7 +60,10 @@ def task_of(config: Config) -> str | None:
 
 
 def nearest_task(config: Config) -> str:
-    """Return the task whose agents and hyperparameters are likeliest to suit a cell."""
+    """Return the task whose agents and hyperparameters are likeliest to suit a cell.
+
+    It is never `headset`, since the released agents keep their choice for every cell.
+    """
     if config.has_traffic:
         return "xr"
     if config.n_sites > 1 and config.has_exact_reports:

@@ -23,7 +23,7 @@ LAYERS = [
     "baselines",
     *(
         f"mmwave_gym.{name}"
-        for name in ("envs", "cell", "importing", "scheduling", "radio", "compiled")
+        for name in ("envs", "cell", "world", "importing", "scheduling", "radio", "compiled")
     ),
     "mmwave_gym",
 ]

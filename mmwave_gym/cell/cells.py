@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mmwave_gym.cell import queues as queued
 from mmwave_gym.cell import step
+from mmwave_gym.cell.losses import add_blockage
 from mmwave_gym.cell.margins import Margins
 from mmwave_gym.cell.queues import Queues
 from mmwave_gym.cell.reports import Reports
@@ -19,11 +20,15 @@ from mmwave_gym.compiled.jit import Floats, Ints, bind, row, zeros
 from mmwave_gym.compiled.lanes import LANES, n_groups
 from mmwave_gym.config import Config
 from mmwave_gym.importing.channel_set import ChannelSet
+from mmwave_gym.radio.blockage import Blockage
 from mmwave_gym.radio.clustered import ClusteredSource
 from mmwave_gym.radio.sites import check_room, site_seeds
 from mmwave_gym.radio.source import ChannelSource
 from mmwave_gym.scheduling.block import Allocation, Block, MegaBlock, packed, trusted_block, unpack
 from mmwave_gym.scheduling.transmission import check_allocation
+from mmwave_gym.world.own_world import Drawn, OwnWorld
+
+BUILT_IN = OwnWorld()
 
 
 class Cells:
@@ -35,11 +40,20 @@ class Cells:
     Attributes:
         everyone: The networks' numbers.
         site_axis: The shape that the sites add to an env's arrays, which is none for one site.
+        loss_db: [cells, links, blocks], by blockers and attenuation. With neither, it is empty.
     """
 
-    def __init__(self, config: Config, channels: ChannelSet | None, n_networks: int) -> None:
+    def __init__(
+        self,
+        config: Config,
+        channels: ChannelSet | None,
+        n_networks: int,
+        world: OwnWorld = BUILT_IN,
+    ) -> None:
         check_room(config, n_networks)
-        self._arguments: tuple[Any, ...] = (config, channels, n_networks)
+        world.check(config)
+        self.world, self._channels = world, channels
+        self._arguments: tuple[Any, ...] = (config, channels, n_networks, world)
         self.config, self.everyone = config, np.arange(n_networks)
         self.n_cells = n_cells = n_networks * config.n_sites
         self.site_axis = (config.n_sites,) * (config.n_sites > 1)
@@ -50,22 +64,48 @@ class Cells:
             if channels is None
             else channels.source(config, n_cells)
         )
-        self.state = State.allocate(config, self.source, n_cells)
+        self.state = State.allocate(config, self.source, n_cells, world)
+        self.loss_db = zeros(*self.state.amplitude.shape)
+        self._fresh: dict[
+            int, Floats | None
+        ] = {}  # the attenuation of cells that lack their losses
         self.history, self.plans = self.state.history, self.state.plans
         self._bound: dict[Callable[..., Any], Callable[..., Any]] = {}
 
-    def reset(self, networks: Ints, seeds: NDArray[np.uint64]) -> None:
-        """Start the drops of `seeds` in `networks`."""
+    def draw_world(self, seeds: Sequence[int]) -> list[Drawn]:
+        """Ask the user's world for each site of some drops. That may fail, and changes nothing."""
+        sites = range(self.config.n_sites if self.world else 0)
+        return [self.world.draw(self.config, self._channels, x, n) for x in seeds for n in sites]
+
+    def reset(
+        self, networks: Ints, seeds: NDArray[np.uint64], drawn: list[Drawn] | None = None
+    ) -> None:
+        """Start the drops of `seeds` in `networks`, with their `draw_world` if that is at hand."""
+        drawn = self.draw_world(seeds.tolist()) if drawn is None else drawn
+        if self.world.arrivals:
+            self._make_room(
+                2 + max(int(x.arrivals.number.max(initial=0)) for x in drawn if x.arrivals)
+            )
         self.seeds[networks], cells = seeds, self.cells_of(networks)
         for array in self._lasting():
             array[cells] = 0
         self.history.average_rate[cells] = self.config.initial_rate_mbps
+        self._fresh = dict.fromkeys(cells.tolist() if self.loss_db.size else ())
+        for cell, (arrivals, loss_db) in zip(cells.tolist(), drawn, strict=False):
+            if arrivals is not None and self.state.queues is not None:
+                self.state.queues.give(cell, arrivals)
+            self._fresh[cell] = loss_db
         if (parts := self._parts()) is not None:
             all_seeds = site_seeds(self.seeds, self.config.n_sites)
             step.begin_drops(cells, all_seeds, *parts, self.state.backlog)
         self.started[networks] = False  # A draw that fails leaves half a drop behind.
         self._draw(networks)
         self.started[networks] = True
+
+    def isolate(self, isolated: bool) -> None:
+        """Say whether no site is heard by another's UEs."""
+        if (network := self.state.network) is not None:
+            self._change_state(network=network._replace(isolated=isolated))
 
     def cells_of(self, networks: Ints) -> Ints:
         """Return the cells of some networks, in order."""
@@ -197,18 +237,39 @@ class Cells:
 
     def _draw(self, networks: Ints) -> None:
         seeds = site_seeds(self.seeds[networks], self.config.n_sites)
-        self.source.draw(self.cells_of(networks), seeds)
+        self.source.draw(cells := self.cells_of(networks), seeds)
+        if self._fresh and self.loss_db.size:  # A copy has its losses already.
+            drops, config = self.source.drops, self.config
+            for cell in cells.tolist():
+                if (given := self._fresh[cell]) is not None:
+                    own = given[:, drops.ue_of[cell], drops.pairs[cell, :, 1] % given.shape[2]]
+                    self.loss_db[cell] = np.vstack([own, own[-1]]).T
+            add_blockage(
+                Blockage.of(config), cells, seeds, drops, self.loss_db, self.state.amplitude
+            )
+
+    def _make_room(self, n_packets: int) -> None:
+        if (queues := self.state.queues) is not None and n_packets > queues.left.shape[2]:
+            self._change_state(queues=queues.with_ring(n_packets + n_packets // 4))
+
+    def _change_state(self, **parts: Any) -> None:
+        self.state = self.state._replace(**parts)
 
     def _lasting(self) -> list[NDArray[Any]]:
-        """Return what decisions change. All else follows from these and the drop's seed."""
+        """Return what decisions or a user's code gave. All else follows from the drop's seed."""
         others = [array for part in self._parts() or () for array in part.lasting()]
         others += self.state.predictor.lasting() if self.state.predictor else []
+        others += [self.loss_db, self.state.amplitude]
         return [*self.history, *self.plans, self.state.n_chosen, self.state.backlog, *others]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._arguments, [self.seeds, self.started, *self._lasting()]
+        ring = self.state.queues.left.shape[2] if self.state.queues else 0
+        return type(self), self._arguments, [ring, self.seeds, self.started, *self._lasting()]
 
-    def __setstate__(self, saved: list[NDArray[Any]]) -> None:
+    def __setstate__(self, saved: list[Any]) -> None:
+        ring, *saved = saved
+        if self.world.arrivals and self.state.queues is not None:
+            self._change_state(queues=self.state.queues.with_ring(ring))
         for ours, theirs in zip([self.seeds, self.started, *self._lasting()], saved, strict=True):
             ours[:] = theirs
         self._draw(np.flatnonzero(self.started))
@@ -221,12 +282,15 @@ class Cell(Cells):
     """
 
     def __init__(
-        self, config: Config, channels: ChannelSet | None = None, isolated: bool = False
+        self,
+        config: Config,
+        channels: ChannelSet | None = None,
+        isolated: bool = False,
+        world: OwnWorld = BUILT_IN,
     ) -> None:
-        super().__init__(config, channels, 1)
-        self._arguments = (config, channels, isolated)
-        if (network := self.state.network) is not None:
-            self.state = self.state._replace(network=network._replace(isolated=isolated))
+        super().__init__(config, channels, 1, world)
+        self._arguments = (config, channels, isolated, world)
+        self.isolate(isolated)
         self._shown: list[MegaBlock] | None = None
         self._scratch = Scratch.allocate(config)
 

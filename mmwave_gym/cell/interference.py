@@ -7,6 +7,7 @@ beams that were chosen, to the links that were sent something.
 from typing import NamedTuple
 
 from mmwave_gym.cell.fairness import geometric_mean
+from mmwave_gym.cell.losses import amplitude_of
 from mmwave_gym.compiled.jit import Floats, Ints, inner, zeros
 from mmwave_gym.compiled.lanes import (
     LANES,
@@ -55,21 +56,21 @@ def interfere(
     network: Network | None,
     air: OnAir | None,
     table: McsTable,
+    amplitude: Floats,
     now: tuple[int, int, Ints, Ints],
     plan: Plan,
-    channel: Floats,
-    heard: Floats,
+    room: tuple[Floats, Floats],
 ) -> None:
     """Mark the streams of a sent plan that fail once the other sites are counted.
 
     `now` is the cell, its mega block, and for every cell how many beams it chose, and which.
-    `channel` and `heard` are the `Scratch`'s room.
+    `room` is the `Scratch`'s `crossing` and `heard`.
     """
     if network is None:
         return
     if air is None:
         return
-    cell = now[0]
+    cell, (channel, heard) = now[0], room
     for link in range(len(heard)):
         heard[link, 0, 0] = -1.0  # Not computed yet.
     for group in range(0 if network.isolated else len(channel)):
@@ -80,7 +81,10 @@ def interfere(
                 if plan.rate[rbl, u] > 0:
                     if heard[link, 0, 0] < 0:
                         _listen(network, air, now, link, channel, heard[link])
-                    air.noise[cell, group, u, rbl % LANES] += heard[link, group, rbl % LANES]
+                    share = amplitude_of(amplitude, cell, now[1], link) ** 2
+                    air.noise[cell, group, u, rbl % LANES] += (
+                        share * heard[link, group, rbl % LANES]
+                    )
             sinr = load(air.signal, cell, group, u) / load(air.noise, cell, group, u)
             reached = mcs_rate(table, sinr)
             for rbl in rbls:

@@ -4,6 +4,9 @@ A UE's packets are numbered as they arrive, and stay in a ring until their last 
 
     due ≤ front ≤ arrived      [due, front) are complete, and [front, arrived) still hold data.
 
+A user's own packets are all there from the start of the drop, in a ring too long to come round.
+Nothing reads those from `arrived` on.
+
 The ideal cell has None in place of `Queues`. Other cells with full buffers have them for no UEs.
 """
 
@@ -18,12 +21,14 @@ from mmwave_gym.compiled.jit import Floats, Ints, inner, zeros
 from mmwave_gym.config import Config
 from mmwave_gym.radio.randomness import Key, derive
 from mmwave_gym.scheduling.backlog import BLOCK_S, NOTHING_MBIT
+from mmwave_gym.world.own_world import Arrivals
 
 
 class Queues(NamedTuple):
     """The queues of each cell. Data is in Mbit."""
 
     traffic: Traffic
+    is_given: bool  # whether the packets are a user's, in place of those of `traffic`
     life: int  # the mega blocks in which a packet can be sent
     key: NDArray[np.uint64]  # [cells]: of the arrivals
     left: Floats  # [cells, UEs, ring]: what is left of each packet
@@ -33,12 +38,13 @@ class Queues(NamedTuple):
     amounts: Floats  # [cells, UEs, amounts]
 
     @classmethod
-    def allocate(cls, config: Config, n_cells: int) -> "Queues":
+    def allocate(cls, config: Config, n_cells: int, is_given: bool) -> "Queues":
         """Make room for many cells."""
         traffic, n_ues = Traffic.of(config), config.n_ues * config.has_traffic
-        ring = traffic.most_packets(config.packet_life)
+        ring = 1 if is_given else traffic.most_packets(config.packet_life)
         return cls(
             traffic,
+            is_given,
             config.packet_life,
             key=zeros(n_cells, dtype=np.uint64),
             left=zeros(n_cells, n_ues, ring),
@@ -47,6 +53,18 @@ class Queues(NamedTuple):
             counts=zeros(n_cells, n_ues, N_COUNTS, dtype=np.int64),
             amounts=zeros(n_cells, n_ues, N_AMOUNTS),
         )
+
+    def with_ring(self, size: int) -> "Queues":
+        """Return the same queues of a user's packets, with room for more."""
+        left, born = (zeros(*self.left.shape[:2], size, dtype=x) for x in (float, np.int64))
+        left[..., : self.left.shape[2]], born[..., : self.left.shape[2]] = self.left, self.born
+        return self._replace(left=left, born=born)
+
+    def give(self, cell: int, arrivals: Arrivals) -> None:
+        """Put a drop's packets into an empty cell, whose ring has a place to spare."""
+        self.born[cell] = -1  # This ends each UE's row.
+        self.born[cell][arrivals.ue, arrivals.number] = arrivals.block
+        self.left[cell][arrivals.ue, arrivals.number] = arrivals.mbit
 
     def oldest(self, cells: int | slice) -> Floats:
         """Return what is left of each UE's oldest packet, or 0, in one cell or in several."""
@@ -86,7 +104,13 @@ def admit_packets(queues: Queues | None, cell: int, index: int, backlog: Floats)
         return
     for ue in range(len(backlog)):
         key, sizes = derive(Key(queues.key[cell]), ue), queues.sizes[cell]
-        count = draw_packets(queues.traffic, key, index, sizes)
+        count, counts = 0, queues.counts[cell, ue]
+        if queues.is_given:
+            while queues.born[cell, ue, counts[ARRIVED]] == index:
+                queues.amounts[cell, ue, FRESH] += queues.left[cell, ue, counts[ARRIVED]]
+                counts[ARRIVED] += 1
+        else:
+            count = draw_packets(queues.traffic, key, index, sizes)
         backlog[ue] = enqueue(queues, cell, ue, index, sizes[:count])
 
 
@@ -116,15 +140,15 @@ def serve_queues(queues: Queues | None, cell: int, index: int, throughput: Float
         left, born, counts = queues.left[cell, ue], queues.born[cell, ue], queues.counts[cell, ue]
         amounts, data = queues.amounts[cell, ue], throughput[ue] * BLOCK_S
         amounts[LAST_FRESH], amounts[FRESH], counts[COMPLETED] = amounts[FRESH], 0.0, 0
-        while data > 0 and counts[FRONT] < counts[ARRIVED]:
+        while counts[FRONT] < counts[ARRIVED]:
             place = counts[FRONT] % len(left)
             taken = min(data, left[place])
             left[place], data = left[place] - taken, data - taken
-            if left[place] < NOTHING_MBIT:
-                counts[FRONT] += 1
-                counts[COMPLETED] += 1
-                counts[DELAY] += index - born[place] + 1
-        counts[FINISHED] += counts[COMPLETED]
+            if left[place] >= NOTHING_MBIT:
+                break
+            counts[FRONT] += 1
+            counts[COMPLETED] += 1
+            counts[DELAY] += index - born[place] + 1
         while (
             counts[DUE] < counts[ARRIVED]
             and born[counts[DUE] % len(left)] + queues.life <= index + 1
@@ -134,4 +158,9 @@ def serve_queues(queues: Queues | None, cell: int, index: int, throughput: Float
             else:
                 amounts[DROPPED] += left[counts[DUE] % len(left)]
                 counts[FRONT] += 1
+                if left[counts[DUE] % len(left)] < NOTHING_MBIT:  # It was empty from the start.
+                    counts[ON_TIME] += 1
+                    counts[COMPLETED] += 1
+                    counts[DELAY] += 1
             counts[DUE] += 1
+        counts[FINISHED] += counts[COMPLETED]

@@ -19,6 +19,7 @@ from mmwave_gym.radio.source import ChannelSource, Fading
 from mmwave_gym.scheduling.reception import OnAir
 from mmwave_gym.scheduling.rules import Rules, rules_of
 from mmwave_gym.scheduling.workspace import Plan, Ranking, Streams
+from mmwave_gym.world.own_world import OwnWorld
 
 
 class History(NamedTuple):
@@ -47,6 +48,7 @@ class State(NamedTuple):
     rules: Rules
     fairness: Fairness
     fading: Fading
+    amplitude: Floats  # [cells, links, blocks]: the factor on each link's channels; see `losses.py`
     drops: Drop
     history: History
     reports: Reports | None  # These four are None in the ideal cell, whose kernels leave them out.
@@ -62,22 +64,26 @@ class State(NamedTuple):
     air: OnAir | None
 
     @classmethod
-    def allocate(cls, config: Config, source: ChannelSource, n_cells: int) -> "State":
+    def allocate(
+        cls, config: Config, source: ChannelSource, n_cells: int, world: OwnWorld
+    ) -> "State":
         """Make room for the cells of a source."""
         history, network = History.allocate(config, n_cells), None
         if source.crossings is not None:
             delivered = history.delivered.reshape(-1, config.n_sites * config.n_ues)
             fading = source.crossings.fading
             network = Network(config.n_sites, config.beam_pairs, False, fading, delivered)
+        has_packets, has_losses = bool(world.arrivals), config.blockers or world.attenuation
         return cls(
             rules=rules_of(config),
             fairness=Fairness.of(config),
             fading=source.fading,
+            amplitude=zeros(n_cells, config.n_links, config.n_blocks + 1 if has_losses else 0),
             drops=source.drops,
             history=history,
             reports=None if config.is_ideal else Reports.allocate(config, n_cells),
             margins=None if config.is_ideal else Margins.allocate(config, n_cells),
-            queues=None if config.is_ideal else Queues.allocate(config, n_cells),
+            queues=None if config.is_ideal else Queues.allocate(config, n_cells, has_packets),
             predictor=None if config.is_ideal else Predictor.allocate(config, n_cells),
             backlog=zeros(n_cells, config.n_ues * config.has_traffic),
             weight=zeros(n_cells, config.n_links),

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from mmwave_gym.cell.fairness import geometric_mean, update_averages
 from mmwave_gym.cell.interference import cells_of, interfere, score_network
+from mmwave_gym.cell.losses import amplitude_of, attenuate
 from mmwave_gym.cell.margins import Margins, adapt_margins, set_margin, weaken
 from mmwave_gym.cell.prediction import Predictor, follow_beam, recall
 from mmwave_gym.cell.queues import Queues, admit_packets, queue_of, serve_queues
@@ -45,7 +46,12 @@ def show_coefficients(state: State, cell: int, channel: Floats) -> None:
     """Begin the present mega block: find what each link and beam is worth in it."""
     weigh_links(state, cell)
     hear_reports(
-        state.predictor, state.reports, state.fading, state.drops, cell, state.history.index[cell]
+        state.predictor,
+        state.reports,
+        truth_of(state),
+        state.drops,
+        cell,
+        state.history.index[cell],
     )
     for link, slot in enumerate(state.drops.beam_of[cell]):
         believe(state, cell, state.history.index[cell], link, slot, channel, channel)
@@ -61,8 +67,8 @@ def play_beams(state: State, cell: int, beams: Ints, scratch: Scratch) -> None:
     fetch_beliefs(state, cell, beams, scratch.channel)
     run_inner_layers(state.rules, block, row(state.rankings, cell), beams, scratch.streams, plan)
     now = cell, state.history.index[cell], state.drops.beams[cell]
-    rules, fading, state.n_chosen[cell] = state.rules, state.fading, len(beams)
-    meet_truth(state.predictor, state.reports, state.air, rules, fading, now, block, plan, scratch)
+    rules, truth, state.n_chosen[cell] = state.rules, truth_of(state), len(beams)
+    meet_truth(state.predictor, state.reports, state.air, rules, truth, now, block, plan, scratch)
 
 
 @kernel
@@ -70,7 +76,12 @@ def show_block(state: State, cell: int, index: int, report: Floats, belief: Floa
     """Write the weights, and mega block `index`'s entries from every beam to every link."""
     weigh_links(state, cell)
     hear_reports(
-        state.predictor, state.reports, state.fading, state.drops, cell, state.history.index[cell]
+        state.predictor,
+        state.reports,
+        truth_of(state),
+        state.drops,
+        cell,
+        state.history.index[cell],
     )
     for slot in range(state.drops.n_beams[cell, 0]):
         for link in range(state.weight.shape[1]):
@@ -86,7 +97,7 @@ def play_allocation(
     The sites of a network must come in order. The last one's call delivers them all.
     """
     now = cell, state.history.index[cell], state.drops.beams[cell]
-    fetch_truth(state.reports, state.fading, now, plan, scratch)
+    fetch_truth(state.reports, truth_of(state), now, plan, scratch)
     send(state.rules, block, scratch.truth, own.error, plan, own, scratch.streams, state.air, cell)
     copy_plan(plan, row(state.plans, cell))
     state.n_chosen[cell], n_sites = len(plan.beams), cells_of(state.network, 0)[1]
@@ -104,7 +115,8 @@ def deliver(state: State, number: int, scratch: Scratch) -> None:
             beams, plans.links[cell], plans.power[cell], plans.rate[cell], plans.failed[cell]
         )
         now, table = (cell, history.index[cell], state.n_chosen, plans.beams), state.rules.table
-        interfere(state.network, state.air, table, now, plan, scratch.crossing, scratch.heard)
+        room = scratch.crossing, scratch.heard
+        interfere(state.network, state.air, table, state.amplitude, now, plan, room)
         take_feedback(
             state, cell, block_of(state, cell, scratch.channel), plan, scratch.streams.left
         )
@@ -190,6 +202,12 @@ def weigh_links(state: State, cell: int) -> None:
 
 
 @inlined
+def truth_of(state: State) -> tuple[Fading, Floats]:
+    """Return what makes the true channel: the fading, and the amplitudes of the losses."""
+    return state.fading, state.amplitude
+
+
+@inlined
 def block_of(state: State, cell: int, channel: Floats) -> Block:
     """Return the present mega block, as the inner layers read it."""
     drop = row(state.drops, cell)
@@ -207,6 +225,7 @@ def believe(
     if not recall(state.predictor, cell, link, slot, report, belief):
         taken, source = reported_block(state.reports, cell, slot, index), report
         write_channel(state.fading, cell, taken, link, drops.beams[cell, slot], slot, report)
+        attenuate(amplitude_of(state.amplitude, cell, taken, link), link, slot, report)
         add_noise(state.reports, cell, taken, link, slot, report)
     ue, own_beam = drops.ue_of[cell, link], drops.beam_of[cell, link] == slot
     weaken(state.margins, cell, ue, own_beam, link, slot, source, belief)
@@ -216,7 +235,7 @@ def believe(
 def hear_reports(
     predictor: Predictor | None,
     reports: Reports | None,
-    fading: Fading,
+    truth: tuple[Fading, Floats],
     drops: Drop,
     cell: int,
     index: int,
@@ -230,7 +249,8 @@ def hear_reports(
         if predictor.learnt[cell, slot] != taken + 1:
             place = predictor.past[cell, taken % (predictor.order + 1)]
             for link in range(drops.beam_of.shape[1]):
-                write_channel(fading, cell, taken, link, beam, slot, place)
+                write_channel(truth[0], cell, taken, link, beam, slot, place)
+                attenuate(amplitude_of(truth[1], cell, taken, link), link, slot, place)
                 add_noise(reports, cell, taken, link, slot, place)
         follow_beam(
             predictor,
@@ -266,7 +286,7 @@ def meet_truth(
     reports: Reports | None,
     air: OnAir | None,
     rules: Rules,
-    fading: Fading,
+    truth: tuple[Fading, Floats],
     now: tuple[int, int, Ints],
     block: Block,
     plan: Plan,
@@ -276,7 +296,7 @@ def meet_truth(
     if predictor is None:
         return
     if len(scratch.truth):
-        fetch_truth(reports, fading, now, plan, scratch)
+        fetch_truth(reports, truth, now, plan, scratch)
         error = predictor.error[now[0], : len(block.beam_of) * predictor.careful]
         send(rules, block, scratch.truth, error, plan, None, scratch.streams, air, now[0])
 
@@ -284,7 +304,7 @@ def meet_truth(
 @inner
 def fetch_truth(
     reports: Reports | None,
-    fading: Fading,
+    truth: tuple[Fading, Floats],
     now: tuple[int, int, Ints],
     plan: Plan,
     scratch: Scratch,
@@ -300,6 +320,8 @@ def fetch_truth(
             for link in plan.links[rbl, : len(plan.beams)]:
                 if link >= 0 and not scratch.fetched[link]:
                     scratch.fetched[link] = True
+                    factor = amplitude_of(truth[1], cell, index, link)
                     for slot in plan.beams:
                         beam = codebook_beams[slot]
-                        write_channel(fading, cell, index, link, beam, slot, scratch.truth)
+                        write_channel(truth[0], cell, index, link, beam, slot, scratch.truth)
+                        attenuate(factor, link, slot, scratch.truth)

@@ -119,6 +119,7 @@ def zeros(*shape: int, dtype: type = np.float64) -> NDArray[Any]:
         raise InputError(
             f"These sizes need an array of {size / 2**30:,.0f} GiB, and the limit is "
             f"{MAX_BYTES // 2**30} GiB. Lower n_ues, n_rbls, n_bs_beams or the number of envs."
+            " Blockers and a world of your own also take room for each of n_blocks."
         )
     memory = np.zeros(size + 64, np.uint8)
     start = -memory.ctypes.data % 64

@@ -25,6 +25,7 @@ from mmwave_gym.envs.options import (
 from mmwave_gym.envs.view import View
 from mmwave_gym.importing.channel_set import ChannelSet
 from mmwave_gym.user_code.code import as_code, is_code, name_of
+from mmwave_gym.world.own_world import OwnWorld
 
 if TYPE_CHECKING:
     from mmwave_gym.envs.drawing.viewer import Viewer
@@ -47,6 +48,7 @@ class BaseEnv:
         render_mode: str | None,
         controls: Any,
         observation: Any,
+        world: OwnWorld,
     ) -> None:
         self.metadata = copy.deepcopy(self.metadata)
         if render_mode is not None:
@@ -58,7 +60,9 @@ class BaseEnv:
                 warnings.warn(
                     f"{name}={value!r} does nothing with the control {control!r}.", stacklevel=3
                 )
-        self._cells = AgentCells(config, channels, n_cells, controls, self._discrete, n_threads)
+        self._cells = AgentCells(
+            config, channels, n_cells, controls, self._discrete, n_threads, world
+        )
         self.render_mode, self._observer = render_mode, Observer(self._cells, observation)
         self._viewer: Viewer | None = None
         self.site_observation_space: gymnasium.Space[Any] = self._observer.space

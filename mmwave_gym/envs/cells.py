@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmwave_gym import checks, seeds
-from mmwave_gym.cell.cells import Cells
+from mmwave_gym.cell.cells import BUILT_IN, Cells
 from mmwave_gym.cell.state import Scratch
 from mmwave_gym.compiled.jit import Ints, bind
 from mmwave_gym.config import Config
@@ -22,6 +22,7 @@ from mmwave_gym.envs.step import give_reward, take_turns
 from mmwave_gym.importing.channel_set import ChannelSet
 from mmwave_gym.radio.sites import check_room
 from mmwave_gym.scheduling.rules import GIVEN
+from mmwave_gym.world.own_world import OwnWorld
 
 _NOBODY = np.zeros(0, np.int64)
 _HEAD_START = 8  # cells
@@ -57,22 +58,21 @@ class AgentCells(Cells):
         controls: tuple[str, ...],
         discrete: bool,
         n_threads: int = 1,
+        world: OwnWorld = BUILT_IN,
     ) -> None:
         check_room(config, n_envs)
         self.layout, n_cells = ActionLayout(controls, config), n_envs * config.n_sites
         self.actions = Actions.allocate(config, n_cells, self.layout, discrete)
-        super().__init__(config, channels, n_envs)
-        self._arguments = (config, channels, n_envs, controls, discrete, n_threads)
+        super().__init__(config, channels, n_envs, world)
+        self._arguments = (config, channels, n_envs, controls, discrete, n_threads, world)
         rules = self.state.rules
         rules = rules._replace(
             greedy=rules.greedy and "users" not in controls,
             power=GIVEN if "power" in controls else rules.power,
         )
         self.state = self.state._replace(rules=rules)
-        self.rewards, self.rows = (
-            Rewards.allocate(config, n_cells),
-            SlotRows.allocate(config, n_cells),
-        )
+        self.rewards = Rewards.allocate(config, n_cells)
+        self.rows = SlotRows.allocate(config, n_cells)
         self.observations, self.moment = self.rows.flat, 0
         self._per_thread = [
             (self.state, self.actions, self.rewards, self.rows, Scratch.allocate(config))
@@ -92,7 +92,7 @@ class AgentCells(Cells):
 
     @cached_property
     def info(self) -> dict[str, NDArray[Any]]:
-        """Views [envs, ...] of the arrays in `info`, but for the GM."""
+        """Views [envs, ...] of the arrays in `info`, but for the GM and the score."""
         history = self.history
         arrays = {"throughput": history.throughput} | self.feedback | {"beams": history.chosen}
         return {name: self.by_network(values) for name, values in arrays.items()}
@@ -114,6 +114,10 @@ class AgentCells(Cells):
         """End the threads."""
         if pool := self._pools.pop(os.getpid(), None):
             pool.shutdown()
+
+    def _change_state(self, **parts: Any) -> None:
+        super()._change_state(**parts)
+        self._per_thread = [(self.state, *each[1:]) for each in self._per_thread]
 
     def _lasting(self) -> list[NDArray[Any]]:
         return [*super()._lasting(), self.rewards.value]

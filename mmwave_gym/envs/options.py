@@ -25,7 +25,7 @@ from mmwave_gym.tasks import task_fields
 Channels: TypeAlias = ChannelSet | str | PathLike[str] | None
 ConfigLike: TypeAlias = Config | Mapping[str, Any] | None
 # Meta-RL wrappers hand down a `task` of their own.
-_OUR_OWN = ("config", "channels", "split", "render_mode")
+_OUR_OWN = ("config", "channels", "split", "render_mode", "arrivals", "attenuation")
 
 
 def resolve_options(

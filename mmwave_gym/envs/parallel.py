@@ -22,7 +22,7 @@ ByAgent = dict[str, Any]
 class MmWaveParallelEnv(ParallelEnv):  # type: ignore[misc]
     """Agents `site_0`, `site_1`, ..., which all act at once. `parallel_env` makes one.
 
-    Each has the observation, action and `info` of one cell, but `gm_mbps` is over all UEs.
+    Each has one cell's observation, action and `info`, but `gm_mbps` and `score` are over all UEs.
 
     Attributes:
         central: The same network as one Gymnasium env, whose observation is the `state()`.
@@ -108,7 +108,7 @@ class MmWaveParallelEnv(ParallelEnv):  # type: ignore[misc]
             info["action_mask"] = self.central.action_masks().astype("int8")
         if len(agents) == 1:
             return {agents[0]: state}, {agents[0]: info}
-        whole = {"gm_mbps": info.pop("gm_mbps")}
+        whole = {name: info.pop(name) for name in ("gm_mbps", "score")}
         info["site_reward"] = info.pop("site_rewards")
         return (
             {agent: one_cell(state, site) for site, agent in enumerate(agents)},

@@ -1,4 +1,4 @@
-"""The reward of one step."""
+"""The reward of one step, and the score so far."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmwave_gym.cell.queues import COMPLETED, Queues
+from mmwave_gym.cell.queues import COMPLETED, DUE, ON_TIME, Queues
 from mmwave_gym.cell.state import History
 from mmwave_gym.compiled.jit import Floats, inner, zeros
 from mmwave_gym.config import Config
@@ -19,12 +19,13 @@ class Rewards(NamedTuple):
     on_time: bool
     window: float
     value: Floats  # [cells]
+    score: Floats  # [cells]: of the drop so far, over the UEs of all sites
 
     @classmethod
     def allocate(cls, config: Config, n_cells: int) -> "Rewards":
         """Make room for many cells."""
         kind = config.reward
-        return cls(kind == "paper", kind == "on-time", float(config.window), zeros(n_cells))
+        return cls(kind == "paper", kind == "on-time", float(config.window), *zeros(2, n_cells))
 
 
 @inner
@@ -40,6 +41,20 @@ def compute_reward(rewards: Rewards, history: History, queues: Queues | None, ce
         else:
             reward += math.log(history.average_rate[cell, ue] / before[ue])
     rewards.value[cell] = reward
+
+
+@inner
+def score_so_far(history: History, queues: Queues | None, first: int, end: int) -> float:
+    """Return `drop_score` of the network whose cells these are."""
+    gm: float = history.gm[first]
+    if queues is None:
+        return gm
+    due, on_time = 0, 0
+    for cell in range(first, end):
+        for ue in range(queues.counts.shape[1]):
+            due += queues.counts[cell, ue, DUE]
+            on_time += queues.counts[cell, ue, ON_TIME]
+    return gm if not queues.counts.shape[1] else on_time / due if due else 1.0
 
 
 def gm_reward(config: Config, throughput: Floats, before: Floats, index: NDArray[Any]) -> Floats:

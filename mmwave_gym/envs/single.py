@@ -1,11 +1,13 @@
 """The Gymnasium environments of one cell."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium.error import ResetNeeded
+from gymnasium.utils.seeding import np_random
 from numpy.typing import NDArray
 
 from mmwave_gym.checks import InputError
@@ -22,6 +24,7 @@ from mmwave_gym.envs.options import (
     resolve_options,
 )
 from mmwave_gym.scheduling.block import Allocation, MegaBlock
+from mmwave_gym.world.own_world import OwnWorld
 
 
 class MmWaveEnv(BaseEnv, gymnasium.Env[Any, Any]):
@@ -40,8 +43,8 @@ class MmWaveEnv(BaseEnv, gymnasium.Env[Any, Any]):
     Episode: one drop, truncated after `n_blocks` steps and never terminated. `reset(seed=s)` gives
     the drop that an evaluation calls s, and `reset()` gives a random training drop.
 
-    Info: `throughput` [UEs] of the step and `gm_mbps` of the episode so far, both in Mbit/s, and
-    `beams` [slots], which is true for those of the step.
+    Info: `throughput` [UEs] of the step and `gm_mbps` of the episode so far, both in Mbit/s,
+    the episode's `score` so far, and `beams` [slots], which is true for those of the step.
     Beyond the ideal cell it also has, each [UEs], the step's `streams` and `failures`, and
     `margin_db` after it. Traffic adds the step's `arrived_mbit` and `completed` packets, and the
     episode's packets so far that are `due`, and were `on_time`.
@@ -56,6 +59,10 @@ class MmWaveEnv(BaseEnv, gymnasium.Env[Any, Any]):
         channels: A `ChannelSet` or the path of one, in place of the built-in channel model.
         split: Which of its drops to use: "train", "validation", "test" or "all". Without it, the
             training drops if there are any.
+        arrivals: The packets, in place of the traffic model: a function of `(rng, config)` that
+            returns their UEs, times in seconds and sizes in Mbit, or a CSV file or folder.
+        attenuation: A function of `(rng, config)` that returns losses in dB, [blocks, UEs] or
+            [blocks, UEs, UE beams]. "file.py:name" can name either function.
         render_mode: "rgb_array" or "human".
         controls: Any of "beams", "weights", "margins", "users" and "power".
         observation: "slots", "links" or "channel", or a function of the `View` that returns an
@@ -71,6 +78,8 @@ class MmWaveEnv(BaseEnv, gymnasium.Env[Any, Any]):
         config: ConfigLike = None,
         channels: Channels = None,
         split: str | None = None,
+        arrivals: Any = None,
+        attenuation: Any = None,
         render_mode: str | None = None,
         controls: Sequence[str] = BEAMS,
         observation: Any = "slots",
@@ -79,7 +88,8 @@ class MmWaveEnv(BaseEnv, gymnasium.Env[Any, Any]):
         check_names(fields, *ENV_OPTIONS)
         self._take_reward(fields)
         config, channels = resolve_options(config, channels, split, fields, task)
-        self._build(config, channels, 1, 1, render_mode, controls, observation)
+        world = OwnWorld.of(arrivals, attenuation)
+        self._build(config, channels, 1, 1, render_mode, controls, observation, world)
         self.observation_space, self.action_space = self._spaces()
         self._steps_left = 0
 
@@ -89,10 +99,14 @@ class MmWaveEnv(BaseEnv, gymnasium.Env[Any, Any]):
         """Start a drop."""
         seed = check_seed(seed)
         check_reset_options(options)
+        drawn = []
+        if self._cells.world:  # It is asked first, so that its error leaves the env as it was.
+            generator = copy.deepcopy(self.np_random) if seed is None else np_random(seed)[0]
+            drawn = self._cells.draw_world([drop_seed(seed, generator)])
         super().reset(seed=seed)
         self._steps_left = 0
         drop = np.array([drop_seed(seed, self.np_random)], np.uint64)
-        self._cells.reset(self._cells.everyone, drop)
+        self._cells.reset(self._cells.everyone, drop, drawn)
         self._steps_left = self.config.n_blocks
         return self._show(self._cells.rewards.value)
 
@@ -143,6 +157,7 @@ class MmWaveEnv(BaseEnv, gymnasium.Env[Any, Any]):
             self.render()
         cells = self._cells
         info: dict[str, Any] = {"throughput": None, "gm_mbps": cells.history.gm.item(0)}
+        info["score"] = cells.rewards.score.item(0)
         for name, values in cells.first_info:
             info[name] = values.copy()
         if cells.site_axis:

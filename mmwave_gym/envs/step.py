@@ -7,7 +7,7 @@ from mmwave_gym.cell.step import block_of, deliver, play_beams, show_coefficient
 from mmwave_gym.compiled.jit import Ints, kernel, row
 from mmwave_gym.envs.actions import Actions, choose_beams
 from mmwave_gym.envs.observations.slots import SlotRows, observe, scale_leakage
-from mmwave_gym.envs.reward import Rewards, compute_reward
+from mmwave_gym.envs.reward import Rewards, compute_reward, score_so_far
 
 
 @kernel
@@ -55,7 +55,9 @@ def take_turns(
                 if at.margins >= 0:
                     restore_margins(state.margins, cell)
             deliver(state, number, scratch)
+        score = score_so_far(state.history, state.queues, first, end)
         for cell in range(first, end):
+            rewards.score[cell] = score
             if acts:
                 compute_reward(rewards, state.history, state.queues, cell)
             else:

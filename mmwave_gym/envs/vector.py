@@ -1,7 +1,8 @@
 """The native vector environments: all cells step in one kernel call."""
 
+import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from numpy.typing import NDArray
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
-from mmwave_gym.compiled.jit import Floats, Ints
+from mmwave_gym.compiled.jit import Floats
 from mmwave_gym.config import ENV_OPTIONS, check_names
 from mmwave_gym.controls import BEAMS
 from mmwave_gym.envs.base import BaseEnv
 from mmwave_gym.envs.cells import check_seed, drop_seed
 from mmwave_gym.envs.observations.observer import one_cell, own_rewards
 from mmwave_gym.envs.options import Channels, ConfigLike, check_reset_options, resolve_options
+from mmwave_gym.world.own_world import OwnWorld
 
 Mask = NDArray[np.bool_]
 MAX_ENVS = 100_000
@@ -50,6 +52,8 @@ class MmWaveVectorEnv(BaseEnv, VectorEnv[Any, Any, Any]):
         config: ConfigLike = None,
         channels: Channels = None,
         split: str | None = None,
+        arrivals: Any = None,
+        attenuation: Any = None,
         render_mode: str | None = None,
         controls: Sequence[str] = BEAMS,
         observation: Any = "slots",
@@ -71,7 +75,10 @@ class MmWaveVectorEnv(BaseEnv, VectorEnv[Any, Any, Any]):
                     stacklevel=2,
                 )
             self._length = min(self._length, limit)
-        self._build(config, channels, self.num_envs, n_threads, render_mode, controls, observation)
+        world = OwnWorld.of(arrivals, attenuation)
+        self._build(
+            config, channels, self.num_envs, n_threads, render_mode, controls, observation, world
+        )
         self.metadata["autoreset_mode"] = self.autoreset_mode
         self.single_observation_space, self.single_action_space = self._spaces()
         self._first_sites = slice(None, None, config.n_sites)
@@ -102,8 +109,9 @@ class MmWaveVectorEnv(BaseEnv, VectorEnv[Any, Any, Any]):
                 f"reset_mask must be {self.num_envs} booleans with at least one true, not {mask}."
             )
         seeds = self._seed_list(seed)
+        restart = self._next_drops(mask, seeds)
         super().reset(seed=seeds[0])
-        self._restart(np.flatnonzero(mask), seeds)
+        restart()
         return self._observe(), self._info(mask, self._cells.rewards.value)
 
     def step(self, actions: Any) -> tuple[Any, Floats, Mask, Mask, dict[str, Any]]:
@@ -119,16 +127,19 @@ class MmWaveVectorEnv(BaseEnv, VectorEnv[Any, Any, Any]):
                 "is disabled. Call reset(options={'reset_mask': ...}) before step()."
             )
         cells.actions.accept(actions, (self.num_envs, *cells.site_axis), cells.layout)
+        same_step = self._mode is AutoresetMode.SAME_STEP
+        ending = cells.history.index[self._first_sites] + 1 >= self._length if same_step else ended
+        restart = self._next_drops(ending) if (same_step or any_ended) and ending.any() else None
         cells.step(np.flatnonzero(~ended) if any_ended else cells.everyone)
         rewards = own_rewards(self._reward, cells, ~ended) if self._reward else None
-        if any_ended:
-            self._restart(np.flatnonzero(ended))
+        if restart and not same_step:
+            restart()
         rewards = cells.rewards.value.copy() if rewards is None else rewards
         truncated = cells.history.index[self._first_sites] >= self._length
         final, shown = {}, rewards
-        if self._mode is AutoresetMode.SAME_STEP and truncated.any():
+        if restart and same_step:
             final = self._final(truncated, rewards)
-            self._restart(np.flatnonzero(truncated))
+            restart()
             shown = rewards * ~truncated.repeat(self.config.n_sites)
         info = self._info(self._all, shown) | final
         if cells.site_axis:
@@ -154,14 +165,26 @@ class MmWaveVectorEnv(BaseEnv, VectorEnv[Any, Any, Any]):
             raise InputError(f"seed must be one seed or {self.num_envs} of them, not {len(seed)}.")
         return [check_seed(each) for each in seed]
 
-    def _restart(self, cells: Ints, seeds: Sequence[int | None] | None = None) -> None:
-        drops = []
+    def _next_drops(
+        self, mask: Mask, seeds: Sequence[int | None] | None = None
+    ) -> Callable[[], None]:
+        """Return the function that restarts some cells. A user's world fails now, if it does."""
+        cells, generators, drops = np.flatnonzero(mask), {}, []
         for cell in cells.tolist():
-            seed = seeds[cell] if seeds else None
-            if seed is not None or cell not in self._generators:
-                self._generators[cell] = np_random(seed)[0]
-            drops.append(drop_seed(seed, self._generators[cell]))
-        self._cells.reset(cells, np.array(drops, np.uint64))
+            seed, generator = seeds[cell] if seeds else None, self._generators.get(cell)
+            if seed is not None or generator is None:
+                generator = np_random(seed)[0]
+            elif self._cells.world:
+                generator = np.random.Generator(copy.copy(generator.bit_generator))
+            generators[cell] = generator
+            drops.append(drop_seed(seed, generator))
+        drawn = self._cells.draw_world(drops)
+
+        def restart() -> None:
+            self._generators |= generators
+            self._cells.reset(cells, np.array(drops, np.uint64), drawn)
+
+        return restart
 
     def _observe(self) -> Any:
         if self.render_mode == "human":
@@ -171,6 +194,7 @@ class MmWaveVectorEnv(BaseEnv, VectorEnv[Any, Any, Any]):
     def _info(self, mask: Mask, rewards: Floats) -> dict[str, Any]:
         cells, info = self._cells, {}
         arrays = cells.info | {"gm_mbps": cells.history.gm[self._first_sites]}
+        arrays["score"] = cells.rewards.score[self._first_sites]
         if cells.site_axis:
             arrays["site_rewards"] = cells.by_network(rewards)
         for name, values in arrays.items():

@@ -202,6 +202,12 @@ class View:
         return self._count(self._state.plans.failed)
 
     @_part
+    def radiated(self) -> Any:
+        """One number: the share of the transmit power that the last step used, over all RBLs."""
+        used = np.arange(self.config.n_streams) < self._state.n_chosen[:, None]
+        return (self._state.plans.power.mean(axis=1) * used).sum(axis=1)
+
+    @_part
     def completed(self) -> Any:
         """[UEs]: the packets that were completed in the last step."""
         return self._feedback("completed", int)

@@ -132,6 +132,11 @@ class ChannelSet:
         part._split, part._is_part = dict.fromkeys(SPLITS, 0) | {split: count}, True
         return part
 
+    def split_of(self, seed: int) -> str:
+        """Return the part that a seed's drop is in."""
+        ends = np.cumsum(list(self._split.values()))
+        return SPLITS[int(ends.searchsorted(seed % self.n_drops, side="right"))]
+
     def source(self, config: Config, n_cells: int) -> ChannelSource:
         """Return the source of `n_cells` cells. Seed s gives drop s mod `n_drops`."""
         config = self._fitting(check_config(config))

@@ -16,7 +16,7 @@ from mmwave_gym.compiled.lanes import LANES, SPLITMIX_ROUNDS, SPLITMIX_STEP, Lan
 Key = np.uint64
 
 # The children of a drop's seed. Each has its own, so that no option changes another's draws.
-CHANNELS, REPORT_NOISE, ARRIVALS, SITES = range(4)
+CHANNELS, REPORT_NOISE, ARRIVALS, SITES, BLOCKAGE = range(5)
 _SHIFTS, _FACTORS = map(tuple, np.array(SPLITMIX_ROUNDS, np.uint64).T)
 
 

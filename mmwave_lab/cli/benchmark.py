@@ -24,6 +24,7 @@ class Options:
     """The tasks to run. By default, all."""
     drops: int = 200
     """How many test drops, from seed 0 up. Published scores should have the default."""
+    metrics: flags.Metrics = field(default_factory=list)
     out: Path = Path("results", "benchmark")
     """The folder for the files and finished rows. The same command again goes on from those."""
     play_all: tyro.conf.FlagCreatePairsOff[bool] = False
@@ -46,5 +47,6 @@ def main(argv: list[str]) -> None:
 
     tasks = " ".join(word for words in options.tasks for word in words)
     arguments: dict[str, Any] = vars(options) | {"tasks": tasks or None}
+    arguments["metrics"] = flags.read_metrics(options.metrics)
     board = benchmark(**arguments, progress=True)
     print(board, f"\nSaved benchmark.json, .csv, .md, .tex, .png in {options.out}", sep="\n")

@@ -25,7 +25,16 @@ if TYPE_CHECKING:
 
 _Options = TypeVar("_Options")
 _TASK_HELP = f"One of {', '.join(TASKS)}. --config and flags go on top of it."
-_ONE_ONLY = ("task", "config", "channels", "json", "csv", "plot")  # One might expect several.
+# One might expect these to take several values.
+_ONE_ONLY = ("task", "config", "channels", "arrivals", "attenuation", "json", "csv", "plot")
+Metrics = Annotated[
+    tyro.conf.UseAppendAction[list[str]],
+    tyro.conf.arg(
+        name="metric",
+        metavar="NAME=FILE.py:FUNCTION",
+        help="A column of your own: a function of the view, averaged over each drop.",
+    ),
+]
 _TYPES = tyro.constructors.ConstructorRegistry()
 
 
@@ -37,6 +46,8 @@ class CellFlags:
     """The Config fields that were given, by --config or by flags."""
     channels_path: Path | None
     task: str | None = None
+    arrivals: str | None = None
+    attenuation: str | None = None
 
     def resolve(self) -> "tuple[Config, ChannelSet | None]":
         """Return the Config and the user's channels."""
@@ -53,6 +64,10 @@ class _Files:
     """A TOML file of cell options, or the JSON of a run or a result. Flags go on top of it."""
     channels: Path | None = None
     """A file of imported channels, in place of the built-in model."""
+    arrivals: str | None = None
+    """Your own packets: a CSV trace, a folder of them, or file.py:name of a function."""
+    attenuation: str | None = None
+    """Your own losses in dB: file.py:name of a function."""
 
 
 def parse(options: type[_Options], argv: list[str], prog: str) -> tuple[_Options, CellFlags]:
@@ -78,7 +93,18 @@ def parse(options: type[_Options], argv: list[str], prog: str) -> tuple[_Options
             f"--config {parsed.files.config} holds every field, so it would erase --task {task}. "
             "Leave one of them out, or give only the fields to change."
         )
-    return parsed.command, CellFlags(stored | given, parsed.files.channels, task)
+    own = parsed.files.arrivals, parsed.files.attenuation
+    return parsed.command, CellFlags(stored | given, parsed.files.channels, task, *own)
+
+
+def read_metrics(texts: list[str]) -> dict[str, str]:
+    """Return the names and the functions of each --metric NAME=file.py:name."""
+    found = {name.strip(): code for name, _, code in (text.partition("=") for text in texts)}
+    if len(found) < len(texts) or "" in [*found, *found.values()]:
+        raise InputError(
+            f"Each --metric must be NAME=file.py:function with a name of its own, not {texts}."
+        )
+    return found
 
 
 def typed_flags(argv: list[str]) -> set[str]:
@@ -124,6 +150,11 @@ def read_config_file(path: Path) -> dict[str, Any]:
         raise InputError(f"--config {path} is not valid TOML or JSON: {error}.") from None
     if isinstance(fields, dict) and "format_version" in fields:
         checks.format_version(str(path), fields.pop("format_version"))
+        if world := fields.get("world"):
+            warnings.warn(
+                f"--config {path} gives only the options, and not its {' and '.join(world)}.",
+                stacklevel=1,
+            )
         if "config" in fields:  # A run or a result holds much else, which is no option.
             fields = {name: x for name, x in fields.items() if name in ("config", *FIELDS)}
     beside = {}

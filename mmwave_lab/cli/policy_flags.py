@@ -1,7 +1,7 @@
 """The flags that `evaluate`, `sweep` and `replay` share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Annotated, Any
 
 import tyro
@@ -9,7 +9,7 @@ import tyro
 import agents
 import baselines
 from mmwave_gym.checks import InputError
-from mmwave_lab.cli.flags import CellFlags
+from mmwave_lab.cli.flags import CellFlags, Metrics, read_metrics
 
 POLICY_HELP = (
     f"Any of {', '.join((*baselines.NAMES, *agents.SHIPPED))}; a baseline on the inner layers of "
@@ -33,20 +33,28 @@ class Playing:
     solver: str = "search"
     """For the paper's offline optimum: search, or the far slower lp."""
     trust_code: tyro.conf.FlagCreatePairsOff[bool] = False
-    """Run the files that a run names for its own observation and network."""
+    """Run the files that a run names for its own observation, network and world."""
+    metrics: Metrics = field(default_factory=list)
 
     def arguments(self, policies: Sequence[str], cell: CellFlags) -> dict[str, Any]:
         """Return these flags and the cell, as keyword arguments of the function of that name."""
-        from mmwave_lab.policies.naming import trained_cell
+        from mmwave_lab.policies.naming import trained_cell, trained_world
 
         if (built_in := self.built_in_channels) and cell.channels_path:
             raise InputError("Pass --channels or --built-in-channels, not both.")
+        world = cell.arrivals, cell.attenuation
         if cell.task is None:
+            world = trained_world(policies, *world, self.trust_code)
             config, opened = trained_cell(policies, cell.fields, cell.channels_path, built_in)
         else:
             config, opened = cell.resolve()
         names = {item.name for item in fields(Comparing)} & vars(self).keys()
         own = {name: getattr(self, name) for name in names - {"built_in_channels"}}
+        own |= {
+            "arrivals": world[0],
+            "attenuation": world[1],
+            "metrics": read_metrics(self.metrics),
+        }
         return own | {"config": config, "channels": opened}
 
 

@@ -62,7 +62,9 @@ def main(argv: list[str]) -> None:
     if options.online_drops is not None:
         n_online = checks.integer("online_drops", options.online_drops, 1, 10_000)
     fixed = [name for name in cell.fields if name in Point._fields]
-    fixed += ["the task"] * bool(cell.task) + ["channels"] * bool(cell.channels_path)
+    others = {"the task": cell.task, "channels": cell.channels_path}
+    others |= {"arrivals": cell.arrivals, "attenuation": cell.attenuation}
+    fixed += [name for name, value in others.items() if value]
     if fixed:
         raise InputError(f"The studies set {fixed[0]} themselves. Use evaluate.")
     base = Config(n_blocks=n_blocks).replace(**cell.fields)

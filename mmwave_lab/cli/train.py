@@ -112,6 +112,8 @@ def main(argv: list[str]) -> None:
                 config=config if resume or cell.task is None else cell.fields,
                 task=None if resume else cell.task,
                 channels=channels,
+                arrivals=cell.arrivals,
+                attenuation=cell.attenuation,
                 **design,
                 resume=resume,
                 overwrite=parsed.run.overwrite,
@@ -120,7 +122,7 @@ def main(argv: list[str]) -> None:
             )
     except KeyboardInterrupt:
         if display.n_shown is not None:
-            trust = " --trust-code" if runs.Run.read(folder).code else ""
+            trust = " --trust-code" if runs.Run.read(folder).roles_with_code else ""
             print(
                 f"To go on: mmwave-gym train {algorithm} --resume --out {quoted}{trust}",
                 file=sys.stderr,
@@ -138,7 +140,7 @@ def main(argv: list[str]) -> None:
         f"Kept the best: {_describe(progress['best'])}.\n"
         f"To test it: mmwave-gym evaluate heuristic {quoted}"
         + (f" --channels {shlex.quote(str(channels))}" if channels else "")
-        + (" --trust-code" if run.code.keys() - {"reward"} else "")
+        + (" --trust-code" if run.roles_with_code - {"reward"} else "")
     )
 
 

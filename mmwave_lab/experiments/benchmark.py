@@ -1,7 +1,7 @@
 """Scoring policies on every task, beside that task's baselines, one row at a time."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import agents
@@ -11,7 +11,7 @@ from mmwave_gym.checks import InputError, MissingExtraError
 from mmwave_gym.tasks import TASKS
 from mmwave_gym.user_code.reading import reading_once
 from mmwave_lab.experiments import published
-from mmwave_lab.experiments.evaluate import warn_of_twins
+from mmwave_lab.experiments.evaluate import try_world, warn_of_twins
 from mmwave_lab.experiments.evaluator import Evaluator
 from mmwave_lab.experiments.rows import (
     Report,
@@ -24,10 +24,12 @@ from mmwave_lab.experiments.rows import (
 from mmwave_lab.experiments.store import Store
 from mmwave_lab.playing.cluster import joined
 from mmwave_lab.playing.compiling import compile_envs
+from mmwave_lab.playing.metrics import check_metrics
 from mmwave_lab.playing.players import EnvHeuristic
 from mmwave_lab.playing.world import DEFAULT_DROPS, MAX_DROPS, World
 from mmwave_lab.policies.naming import ON_OPEN_LAYERS, built_in_name, label_policies
 from mmwave_lab.results.board import FILES, Board, Row
+from mmwave_lab.results.columns import BENCHMARK
 from mmwave_lab.results.result import Result
 from mmwave_lab.results.scores import Scores
 
@@ -51,6 +53,14 @@ BASELINES = {
         "frame-search",
     ),
     "dense": (*_SIMPLE, "coordinated-beams", "greedy", "common-plan", "coordinated", "isolated"),
+    "headset": (
+        *_SIMPLE,
+        "sticky",
+        "predictive-tuned",
+        "frame-aware",
+        "frame-search",
+        "exact-knowledge",
+    ),
 }
 """Each task's rows, beside the shipped agents. The optima and the bound would take too long."""
 
@@ -79,6 +89,7 @@ def benchmark(
     tasks: str | Iterable[str] | None = None,
     drops: int = DEFAULT_DROPS,
     *,
+    metrics: Mapping[str, Any] | None = None,
     out: Folder | None = None,
     overwrite: bool = False,
     play_all: bool = False,
@@ -103,9 +114,10 @@ def benchmark(
     seeds, labelled = range(checks.integer("drops", drops, 1, MAX_DROPS)), label_policies(policies)
     if jobs not in ("auto", None):
         checks.integer("jobs", jobs, 1, None)
+    trust_code, metrics = checks.flag("trust_code", trust_code), check_metrics(metrics, BENCHMARK)
     evaluators = {
         task: Evaluator(
-            World(cell, trust_code=checks.flag("trust_code", trust_code)),
+            World(cell, trust_code=trust_code, metrics=metrics),
             "search",
             jobs,
             ray_address,
@@ -122,6 +134,8 @@ def benchmark(
         refuse_if_unknown(label, policy, evaluators, "task")
     with files.sole_use(store.out if store else None, "benchmark"):
         compile_envs([TASKS[task] for task in evaluators], 1 if jobs == "auto" else jobs)
+        for each in evaluators.values():
+            try_world(each.world, seeds)
         with joined(ray_address), reporting(progress) as report:
             board = _play(
                 labelled, evaluators, seeds, store, report, checks.flag("play_all", play_all)
@@ -188,7 +202,7 @@ def _play(
             warn_of_twins(policy, found[0])
             result = Result.beside(heuristic, TASKS[task], seeds, {policy: found[0]})
             rows.append(Row(task, policy, result, "", found[1], (task, policy) not in scored))
-    return Board(rows, len(seeds), tuple(policies))
+    return Board(rows, len(seeds), tuple(policies), tuple(evaluators[tasks[0]].world.metrics))
 
 
 def _is_as_stored(task: str, heuristic: tuple[Scores, bool] | str) -> bool:

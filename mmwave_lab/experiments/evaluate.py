@@ -1,7 +1,7 @@
 """Playing any policies on the same drops."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -13,8 +13,12 @@ from mmwave_gym.importing.channel_set import open_channels
 from mmwave_gym.score import warn_if_nothing_due
 from mmwave_gym.seeds import SPLITS
 from mmwave_gym.tasks import TASKS
+from mmwave_gym.user_code.code import Code
 from mmwave_gym.user_code.reading import reading_once
+from mmwave_gym.world.own_world import OwnWorld
 from mmwave_lab.experiments.evaluator import Evaluator
+from mmwave_lab.playing.metrics import check_metrics
+from mmwave_lab.playing.players import EnvHeuristic
 from mmwave_lab.playing.world import World
 from mmwave_lab.policies import naming
 from mmwave_lab.policies.entry import Entry
@@ -31,6 +35,9 @@ def evaluate(
     *,
     task: str | None = None,
     channels: Channels = None,
+    arrivals: Any = None,
+    attenuation: Any = None,
+    metrics: Mapping[str, Any] | None = None,
     split: str = "test",
     reference: Any = None,
     solver: str = "search",
@@ -52,6 +59,10 @@ def evaluate(
         seed: The first drop's number in the split. For a test drop, that is its seed.
         task: One of `TASKS`, in place of the run folders' cell.
         channels: Imported channels or their file.
+        arrivals: Your own packets, as the env takes them.
+        attenuation: Your own losses, likewise.
+        metrics: Your own columns: functions of the view after each step, by name. Each returns
+            [cells] or [cells, UEs], and a drop's figure is the mean.
         split: "test" for the drops to report, or "validation" for those to tune on.
         reference: A label or a policy. Every policy gets a paired ratio to that one too.
         solver: "search" or "lp", for the paper's offline optimum.
@@ -62,10 +73,21 @@ def evaluate(
         progress: Show a progress bar.
     """
     labelled, reference = naming.with_reference(policies, reference)
-    world = open_world(labelled.values(), config, task, channels, split, trust_code)
+    world = open_world(
+        labelled.values(),
+        config,
+        task,
+        channels,
+        split,
+        trust_code,
+        arrivals,
+        attenuation,
+        check_metrics(metrics),
+    )
     seeds = world.seeds(seed, drops)
     evaluator = Evaluator(world, solver, jobs, ray_address, "Evaluating" if progress else None)
     groups = [evaluator.players(policy) for policy in [*labelled.values(), "heuristic"]]
+    try_world(world, seeds)
     *scored, heuristic = evaluator.play(groups, seeds)
     result = result_of(world, seeds, dict(zip(labelled, scored, strict=True)), heuristic, reference)
     task, inherited = inherited_method(labelled.values(), world, task)
@@ -99,11 +121,15 @@ def open_world(
     channels: Channels,
     split: str,
     trust_code: bool,
+    arrivals: Any,
+    attenuation: Any,
+    metrics: Mapping[str, Code],
 ) -> World:
     """Return the world that the arguments of `evaluate` name."""
-    split = checks.choice("split", split, SPLITS)
+    split, trust_code = checks.choice("split", split, SPLITS), checks.flag("trust_code", trust_code)
     opened = None if channels is None else open_channels(channels)
     if task is None and (config is None or not holds_every_field(config)):
+        arrivals, attenuation = naming.trained_world(policies, arrivals, attenuation, trust_code)
         fields: Any = config or {}
         try:
             config, opened = naming.trained_cell(policies, fields, opened)
@@ -113,8 +139,14 @@ def open_world(
             config = on_top_of(None, opened, fields)
             warnings.warn(f"The runs' cell gives way to the default one. {error}", stacklevel=3)
     cell, part = resolve_options(config, opened, None if opened is None else split, {}, task)
-    trust_code = checks.flag("trust_code", trust_code)
-    return World(cell, part, trust_code=trust_code, split=split, all_channels=opened)
+    (own := OwnWorld.of(arrivals, attenuation)).check(cell)
+    return World(cell, part, {}, trust_code, split, opened, None, own, metrics)
+
+
+def try_world(world: World, seeds: Sequence[int]) -> None:
+    """Play one mega block, so that an error in the user's world or metrics is no policy's."""
+    if world.own or world.metrics:
+        EnvHeuristic().check(world, seeds)
 
 
 def result_of(
@@ -129,7 +161,8 @@ def result_of(
         warn_of_twins(label, scores)
     warn_if_nothing_due({name: each[0] for name, each in heuristic.counts.items()}, by_ue=True)
     file = None if (opened := world.all_channels) is None else str(opened.path or opened)
-    return Result.beside(heuristic, world.config, seeds, by_label, file, world.split, reference)
+    result = Result.beside(heuristic, world.config, seeds, by_label, file, world.split, reference)
+    return replace(result, world=world.own.describe())
 
 
 def warn_of_twins(label: str, scores: Scores) -> None:

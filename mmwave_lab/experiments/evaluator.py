@@ -12,7 +12,7 @@ import numpy as np
 
 import agents
 import baselines
-from agents.runs import code_difference
+from agents.own_code import code_difference
 from agents.seen import check_unseen
 from mmwave_gym import checks
 from mmwave_gym.user_code.errors import blamed
@@ -125,6 +125,7 @@ class Evaluator:
         if naming.is_agent(agent := entry.policy) and agent.origin:
             run = agent.origin[0]
             recipe = {f"own {role}": each for role, each in run.code.items()}
+            recipe |= {f"own {role}": each for role, each in run.world.items()}
             recipe |= {"algorithm": run.settings.algorithm} | asdict(run.settings)
             recipe |= run.config.to_dict() | {"seed": None, "threads": None}
         # Code of the user's may have memory, so it plays each drop as a copy.
@@ -166,6 +167,10 @@ class Evaluator:
             method,
             all(drop.beams_only for drop in drops),
             max(drop.drops_at_once for drop in drops),
+            {
+                name: np.array([[drop.metrics.get(name, np.nan) for drop in row] for row in rows])
+                for name in self.world.metrics
+            },
         )
 
 

@@ -1,6 +1,7 @@
 """Playing one drop, and keeping what happened in each mega block."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,12 @@ from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.envs.drawing.scene import Scene
 from mmwave_gym.envs.options import Channels, ConfigLike
 from mmwave_gym.user_code.reading import reading_once
-from mmwave_lab.experiments.evaluate import open_world, result_of
+from mmwave_lab.experiments.evaluate import open_world, result_of, try_world
 from mmwave_lab.experiments.evaluator import Evaluator
+from mmwave_lab.playing.metrics import check_metrics
 from mmwave_lab.playing.players import BaselinePlayer, Declined
 from mmwave_lab.policies import naming
+from mmwave_lab.results.columns import REPLAY
 from mmwave_lab.results.result import Result, csv_text, frame_of
 
 MAX_FRAMES = 2000
@@ -53,6 +56,9 @@ def replay(
     *,
     task: str | None = None,
     channels: Channels = None,
+    arrivals: Any = None,
+    attenuation: Any = None,
+    metrics: Mapping[str, Any] | None = None,
     split: str = "test",
     solver: str = "search",
     trust_code: bool = False,
@@ -71,7 +77,10 @@ def replay(
     """
     paths = [None if each is None else as_path(each).absolute() for each in (trace, video)]
     _check_files(paths[0], paths[1], checks.flag("overwrite", overwrite))
-    world = open_world([policy], config, task, channels, split, trust_code)
+    metrics = check_metrics(metrics, REPLAY)
+    world = open_world(
+        [policy], config, task, channels, split, trust_code, arrivals, attenuation, metrics
+    )
     if video is not None and world.config.n_blocks > MAX_FRAMES:
         raise InputError(
             f"n_blocks must be at most {MAX_FRAMES:,} for a video, not {world.config.n_blocks:,}."
@@ -85,6 +94,7 @@ def replay(
         )
     if isinstance(player, BaselinePlayer) and baselines.class_of(player.name).answers == "gm":
         raise InputError(f"{label} is a figure for a whole drop, so it has no mega blocks to show.")
+    try_world(world, seeds)
     evaluator.check([[player]], seeds)
     recorder = _Recorder(frames=None if video is None else [])
     played = player.play(world._replace(watch=recorder), seeds)
@@ -92,7 +102,12 @@ def replay(
     (heuristic,) = evaluator.play([evaluator.players("heuristic")], seeds)
     result = result_of(world, seeds, {label: evaluator.scores([player], [played])}, heuristic)
     about = {"split": world.split, "drop": result.drops[0], "format_version": FORMAT_VERSION}
-    records = [row | about for row in recorder.rows]
+    about |= {role: each["name"] for role, each in result.world.items()}
+    by_step = {name: np.array(steps).ravel().tolist() for name, steps in played[0].steps.items()}
+    records = [
+        row | {name: each[place] for name, each in by_step.items()} | about
+        for place, row in enumerate(recorder.rows)
+    ]
     if paths[0]:
         files.write_text(paths[0], csv_text(records))
     if paths[1] and recorder.frames:
@@ -152,6 +167,7 @@ class _Recorder:
             "beam_on": np.isin(beam, scene.beams),
             "streams": np.bincount(scene.ue[is_sent], minlength=n_ues),
             "failures": np.bincount(scene.ue[scene.failed], minlength=n_ues),
+            "loss_db": scene.loss_db,
             **self._before[site],
             **{x: feedback.get(x, np.zeros(n_ues, int)) for x in ("completed", "due", "on_time")},
         }

@@ -80,6 +80,8 @@ def _plays_as_then(evaluator: Evaluator, group: list[Player], seeds: range, kept
     (now,) = evaluator.play([group], [seeds[place] for place in few])
     traits = [(each.method, each.beams_only, each.own_precoder) for each in (now, kept)]
     same = np.array_equal(now.throughput, kept.throughput[:, few], equal_nan=True)
+    for name, each in now.metrics_per_agent.items():
+        same &= np.array_equal(each, kept.metrics_per_agent[name][:, few], equal_nan=True)
     return traits[0] == traits[1] and same and np.array_equal(now.gm, kept.gm[:, few])
 
 

@@ -14,7 +14,7 @@ from mmwave_gym.config import Config, check_field, check_names, holds_every_fiel
 from mmwave_gym.envs.options import Channels, ConfigLike
 from mmwave_gym.tasks import nearest_task
 from mmwave_gym.user_code.reading import reading_once
-from mmwave_lab.experiments.evaluate import inherited_method, open_world, result_of
+from mmwave_lab.experiments.evaluate import inherited_method, open_world, result_of, try_world
 from mmwave_lab.experiments.evaluator import Evaluator
 from mmwave_lab.experiments.rows import (
     Report,
@@ -26,9 +26,11 @@ from mmwave_lab.experiments.rows import (
 )
 from mmwave_lab.experiments.store import Store
 from mmwave_lab.playing.cluster import joined
+from mmwave_lab.playing.metrics import check_metrics
 from mmwave_lab.playing.world import World
 from mmwave_lab.policies import naming
 from mmwave_lab.policies.entry import Entry
+from mmwave_lab.results import columns
 from mmwave_lab.results.result import Result
 from mmwave_lab.results.scores import Scores
 from mmwave_lab.results.sweep import FILES, Point, Sweep, describe_point
@@ -47,6 +49,9 @@ def sweep(
     *,
     task: str | None = None,
     channels: Channels = None,
+    arrivals: Any = None,
+    attenuation: Any = None,
+    metrics: Mapping[str, Any] | None = None,
     split: str = "test",
     reference: Any = None,
     solver: str = "search",
@@ -78,13 +83,16 @@ def sweep(
                     f"{name} is swept, so config's {fields[name]!r} is not played.", stacklevel=3
                 )
         config = {**fields, **points[0]}
-    base = open_world(labelled.values(), config, task, channels, split, trust_code)
+    metrics = check_metrics(metrics, [*columns.SWEEP, *values])
+    base = open_world(
+        labelled.values(), config, task, channels, split, trust_code, arrivals, attenuation, metrics
+    )
     evaluator, seeds = (
         Evaluator(base, solver, jobs, ray_address, keep_notes=False),
         base.seeds(seed, drops),
     )
     evaluators = {tuple(x.values()): replace(evaluator, world=_at(base, x)) for x in points}
-    command = values, list(labelled), seeds, base.config
+    command = values, list(labelled), seeds, base.config, [x.name for x in base.own if x]
     store = Store.inside(out, "unfinished", FILES, overwrite, command)
     notes = _check_points(
         labelled, {describe_point(values, x): e for x, e in evaluators.items()}, seeds
@@ -122,6 +130,7 @@ def _check_points(
         refuse_if_unknown(label, policy, places, "point")
     for place, evaluator in places.items():
         try:
+            try_world(evaluator.world, seeds)
             evaluator.check([evaluator.players("heuristic")], seeds)
         except InputError as error:
             raise InputError(f"At {place}: {error}") from None
@@ -212,6 +221,7 @@ def _at(world: World, fields: dict[str, Any]) -> World:
     """Return the world with some fields changed, if its cell and its channels allow that."""
     try:
         config = world.config.replace(**fields)
+        world.own.check(config)
         if world.channels is not None:
             world.channels.config(**config.to_dict())
     except InputError as error:

@@ -19,11 +19,13 @@ from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.jit import Floats, Ints, row
 from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS
+from mmwave_gym.envs.cells import AgentCells
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
 from mmwave_gym.radio.sites import site_seeds
 from mmwave_gym.scheduling.block import MegaBlock
 from mmwave_gym.user_code.identity import identity
 from mmwave_lab.playing.method import named_method
+from mmwave_lab.playing.metrics import Meter
 from mmwave_lab.playing.world import World
 
 
@@ -38,6 +40,8 @@ class Played(NamedTuple):
     method: Mapping[str, Any] = {}  # the fields that the policy brought
     beams_only: bool = False
     drops_at_once: int = 1  # which shared the time
+    metrics: Mapping[str, float] = {}
+    steps: Mapping[str, list[Floats]] = {}  # of the metrics, in a replay
 
 
 class Declined(NamedTuple):
@@ -110,6 +114,27 @@ def site_by_site(schedulers: Sequence[Any]) -> Callable[[list[MegaBlock]], list[
     return lambda blocks: [x.schedule(block) for x, block in zip(schedulers, blocks, strict=True)]
 
 
+class _ViewedCell(AgentCells):
+    """A scheduler's cell that also keeps what an agent would see, for the metrics' view."""
+
+    def start(self, seed: int) -> None:
+        self.reset(self.everyone, np.array([seed], np.uint64))
+
+    def blocks(self) -> list[MegaBlock]:
+        return self.mega_blocks(0)
+
+    play_sites = AgentCells.play
+
+
+def cell_for(world: World, isolated: bool = False) -> Any:
+    """Return a `Cell` for a scheduler to play, or with metrics one that does the same."""
+    if not world.metrics:
+        return Cell(world.config, world.channels, isolated, world.own)
+    cell = _ViewedCell(world.config, world.channels, 1, BEAMS, False, 1, world.own)
+    cell.isolate(isolated)
+    return cell
+
+
 def play_cell(
     world: World,
     decide: Callable[[list[MegaBlock]], Any],
@@ -118,7 +143,7 @@ def play_cell(
     n_blocks: int,
 ) -> Played:
     """Play the drop that a cell has begun, and time the decisions for all its sites."""
-    seconds, own_precoder = 0.0, False
+    seconds, own_precoder, meter = 0.0, False, Meter(world)
     world.show(cell)
     for _ in range(n_blocks):
         blocks = cell.blocks()
@@ -126,15 +151,16 @@ def play_cell(
         answers = decide(blocks)
         seconds += perf_counter() - start
         take(answers)
+        meter.read(cell)
         world.show(cell)
         own_precoder |= any(getattr(each, "precoding", None) is not None for each in answers)
     played = outcome(cell.history.delivered, seconds, n_blocks, cell.counts())
-    return played._replace(own_precoder=own_precoder)
+    return played._replace(own_precoder=own_precoder, **meter.found())
 
 
 def _drops(world: World, seeds: Sequence[int], isolated: bool = False) -> Iterator[Cell]:
     """Yield one cell at the start of each drop in turn."""
-    cell = Cell(world.config, world.channels, isolated)
+    cell = cell_for(world, isolated)
     for seed in seeds:
         cell.start(seed)
         yield cell
@@ -185,6 +211,8 @@ class BaselinePlayer(Player):
         baseline = copies[0]
         if baseline.reads_truth:
             world = world._replace(config=world.config.with_exact_knowledge())
+        if baseline.answers != "allocation":  # Nothing is sent, so there is nothing to measure.
+            world = world._replace(metrics={})
         for cell in _drops(world, seeds, baseline.hears_nobody):
             if baseline.answers == "gm":
                 start, unknown = perf_counter(), np.full(world.config.n_ues, np.nan)
@@ -242,18 +270,18 @@ class AgentPlayer(Player):
         observations, info = envs.reset(seed=list(seeds))
         delivered, start = np.zeros_like(info["throughput"]), perf_counter()
         world.show(envs._cells)
+        meter = Meter(world)
         for _ in range(n_blocks):
             observations, *_, info = envs.step(self.agent.act(observations))
             world.show(envs._cells)
+            meter.read(envs._cells)
             delivered += info["throughput"]
-        seconds = (perf_counter() - start) / len(seeds)
+        seconds = (perf_counter() - start - meter.seconds) / len(seeds)
         counts = envs.drop_counts()
         played = [outcome(each, seconds, n_blocks, counts, i) for i, each in enumerate(delivered)]
-        method, beams_only = named_method(self.method), envs.controls == BEAMS
-        return [
-            x._replace(method=method, beams_only=beams_only, drops_at_once=len(seeds))
-            for x in played
-        ]
+        traits: dict[str, Any] = {"method": named_method(self.method), "drops_at_once": len(seeds)}
+        traits["beams_only"] = envs.controls == BEAMS
+        return [each._replace(**meter.found(i), **traits) for i, each in enumerate(played)]
 
 
 class EnvHeuristic(AgentPlayer):

@@ -10,6 +10,8 @@ from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, ActionLayout
 from mmwave_gym.importing.channel_set import ChannelSet
 from mmwave_gym.seeds import SPLITS
+from mmwave_gym.user_code.code import Code
+from mmwave_gym.world.own_world import OwnWorld
 from mmwave_lab.playing.method import env_part
 
 DEFAULT_DROPS = 200
@@ -26,11 +28,13 @@ class World(NamedTuple):
     split: str = "test"
     all_channels: ChannelSet | None = None  # of which `channels` are the split's part
     watch: Callable[[Cells], None] | None = None  # is shown a drop's start, and each block's end
+    own: OwnWorld = OwnWorld()  # the user's arrivals and attenuation
+    metrics: Mapping[str, Code] = {}
 
     @property
     def has_users_parts(self) -> bool:
         """Whether it takes more than the Config to say what is played."""
-        return self.channels is not None
+        return self.channels is not None or bool(self.own or self.metrics)
 
     def under(self, method: Mapping[str, Any]) -> "World":
         """Return the same drops, with a policy's own method."""
@@ -62,4 +66,5 @@ class World(NamedTuple):
     def env_options(self) -> dict[str, Any]:
         """Return the arguments of an env that plays these drops."""
         split = None if self.channels is None else "all"
-        return {"config": self.config, "channels": self.channels, "split": split, **self.interface}
+        options = {"config": self.config, "channels": self.channels, "split": split}
+        return options | self.own.parts | dict(self.interface)

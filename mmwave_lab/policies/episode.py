@@ -8,14 +8,21 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from mmwave_gym.cell.cells import Cell
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.controls import BEAMS
 from mmwave_gym.envs.single import MmWaveDiscreteEnv, MmWaveEnv
 from mmwave_gym.scheduling.block import Allocation
 from mmwave_gym.tasks import env_id
 from mmwave_lab.playing.method import named_method
-from mmwave_lab.playing.players import Played, outcome, play_cell, seeds_of_sites, site_by_site
+from mmwave_lab.playing.metrics import Meter
+from mmwave_lab.playing.players import (
+    Played,
+    cell_for,
+    outcome,
+    play_cell,
+    seeds_of_sites,
+    site_by_site,
+)
 from mmwave_lab.playing.world import World
 from mmwave_lab.policies import signatures, spaces
 from mmwave_lab.policies.adapters import adapter_for, in_form
@@ -107,7 +114,7 @@ class Episode:
                 "With central=True, a scheduler needs schedule_sites(blocks), which returns an "
                 "Allocation for each site."
             )
-        (cell := Cell(world.config, world.channels)).start(self.seed)
+        (cell := cell_for(world)).start(self.seed)
         schedulers = []
         for each, seed in self._team(entry, copy, 1 if is_central else n_sites):
             schedulers.append(signatures.as_scheduler(each))
@@ -152,7 +159,7 @@ class Episode:
                 break
         if beneath.played is None:
             raise beneath.cut_short()
-        milliseconds = 1000 * (perf_counter() - start) / length
+        milliseconds = 1000 * (perf_counter() - start - beneath.meter.seconds) / length
         return beneath.played._replace(ms_per_block=milliseconds)
 
 
@@ -167,7 +174,7 @@ class _ScoredEnv(MmWaveEnv):
         self._seed, self._length, self._n_played, self.started = seed, length, 0, False
         self._beams_only, self._own_precoder = self.controls == BEAMS, False
         self.played: Played | None = None
-        self._world = world
+        self._world, self.meter = world, Meter(world)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         if self._n_played and self.played is None:
@@ -182,6 +189,7 @@ class _ScoredEnv(MmWaveEnv):
         answer = super().step(action)
         self._n_played += 1
         if self.played is None:
+            self.meter.read(self._cells)
             self._world.show(self._cells)
         for each in action if isinstance(action, list | tuple) else [action]:
             if isinstance(each, Allocation):
@@ -191,7 +199,7 @@ class _ScoredEnv(MmWaveEnv):
             delivered = self._cells.history.delivered
             played = outcome(delivered, 0.0, self._length, self.drop_counts())
             self.played = played._replace(
-                beams_only=self._beams_only, own_precoder=self._own_precoder
+                beams_only=self._beams_only, own_precoder=self._own_precoder, **self.meter.found()
             )
         return answer
 

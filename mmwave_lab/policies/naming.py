@@ -11,6 +11,7 @@ from typing import Any
 
 import agents
 import baselines
+from agents.own_code import recorded_part, world_difference
 from agents.runs import Run, as_path, open_method
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
@@ -173,6 +174,24 @@ def trained_cell(
             base = base.replace(**{name: getattr(TASKS[run.task], name) for name in FADING_FIELDS})
     opened = None if channels is None else open_channels(channels)
     return on_top_of(base, opened, fields), opened
+
+
+def trained_world(
+    policies: Iterable[Any], arrivals: Any, attenuation: Any, trust_code: bool
+) -> tuple[Any, Any]:
+    """Return the arrivals and the attenuation that are given, or else those of the run folders."""
+    folders = [each.policy for policy in policies for each in members(policy)]
+    runs = [(as_path(folder), Run.read(folder)) for folder in filter(_is_folder, folders)]
+    given = {"arrivals": arrivals, "attenuation": attenuation}
+    for role in [role for role in given if given[role] is None and runs]:
+        for (one, first), (other, run) in pairwise(runs):
+            if how := world_difference(first.world.get(role), run.world.get(role)):
+                raise InputError(
+                    f"{one} and {other} were trained with different {role}: {how}. Give the {role} "
+                    "to evaluate on, or a task."
+                )
+        given[role] = recorded_part(runs[0][1], runs[0][0], role, trust_code)
+    return given["arrivals"], given["attenuation"]
 
 
 def _is_one(value: Any) -> bool:

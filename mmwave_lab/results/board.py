@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -12,6 +13,7 @@ import mmwave_gym
 from mmwave_gym import files
 from mmwave_gym.checks import FORMAT_VERSION
 from mmwave_gym.tasks import TASKS, env_id
+from mmwave_lab.results.columns import BENCHMARK
 from mmwave_lab.results.latex import latex_tables
 from mmwave_lab.results.result import Result, csv_text, frame_of
 from mmwave_lab.results.scores import Scores
@@ -27,15 +29,10 @@ from mmwave_lab.results.tables import (
 )
 
 _HEADERS = ["Task", "Policy", "Track", "Score", "Over the heuristic", "Own method"]
+_BLANK = Estimate(math.nan, math.nan, math.nan)
 _STORED = " (stored)"
 FILES = tuple(f"benchmark.{kind}" for kind in ("json", "csv", "md", "tex", "png"))
 _TRAITS = ("ms_per_block", "achievable", "track", "own_precoder", "drops_at_once")
-_COLUMNS = (
-    *("task", "policy", "score", "score_low", "score_high", "ratio", "ratio_low", "ratio_high"),
-    *("failure_rate", "delay_ms", "satisfied_ues", "ms_per_block", "achievable", "left_out", "id"),
-    *("first_seed", "drops", "version", "format_version", "track", "method", "own_precoder"),
-    *("seeds", "stored", "drops_at_once", "zero_drops"),
-)
 
 
 class Row(NamedTuple):
@@ -71,15 +68,16 @@ class Row(NamedTuple):
         """Its track, which is empty if it is left out."""
         return (self.scores and self.scores.track) or ""
 
-    def cells(self, stored: str = _STORED) -> list[str]:
+    def cells(self, metrics: Sequence[str], stored: str = _STORED) -> list[str]:
         """Return its row of the table, with a mark if it is `stored`."""
         if self.result is None or self.scores is None:
-            return [self.task, self.name, "", "left out", "", ""]
+            return [self.task, self.name, "", "left out", "", *[""] * len(metrics), ""]
         digits = ".3f" if self.result.config.has_traffic else ".1f"
         score = format(self.result.services[self.policy].score, digits)
         method = printable(describe_method(self.scores))
         name = self.name + (stored if self.stored else "")
-        return [self.task, name, self.track, score, f"{self.ratio:.3f}", method]
+        own = [f"{self.scores.metric_means.get(x, _BLANK):.4g}" for x in metrics]
+        return [self.task, name, self.track, score, f"{self.ratio:.3f}", *own, method]
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,6 +87,7 @@ class Board:
     rows: list[Row]
     n_drops: int
     own: tuple[str, ...] = ()  # the user's policies
+    metrics: tuple[str, ...] = ()
 
     def result(self, task: str, policy: str) -> Result | None:
         """Return one policy's `Result` on one task, or None if it is left out there."""
@@ -98,6 +97,11 @@ class Board:
     def tasks(self) -> list[str]:
         """The tasks, in order."""
         return list(dict.fromkeys(row.task for row in self.rows))
+
+    @property
+    def headers(self) -> list[str]:
+        """Those of its table."""
+        return [*_HEADERS[:-1], *map(printable, self.metrics), _HEADERS[-1]]
 
     @property
     def origin(self) -> str:
@@ -112,7 +116,7 @@ class Board:
         """How to read the table."""
         marked = any(row.scores and not row.scores.achievable for row in self.rows)
         return (
-            "The score is the GM in Mbit/s, or on xr the share of packets on time. Brackets are "
+            "The score is the GM in Mbit/s, or with traffic the share of packets on time. Brackets are "
             "95% intervals, and ratios are paired. In the beams track a policy chooses only beams, "
             "and all else is open." + (" A star marks what no BS can achieve." if marked else "")
         )
@@ -137,8 +141,9 @@ class Board:
         return replace(played[0], policies={k: x for r in played for k, x in r.policies.items()})
 
     def __repr__(self) -> str:
-        cells = [row.cells() for task in self.tasks for row in self.rows_of(task)]
-        table, notes = table_text(_HEADERS, cells, texts=(0, 1, 2, 5)), self.notes(self.tasks)
+        cells = [row.cells(self.metrics) for task in self.tasks for row in self.rows_of(task)]
+        table = table_text(self.headers, cells, texts=(0, 1, 2, len(self.headers) - 1))
+        notes = self.notes(self.tasks)
         kept: dict[str, list[str]] = {}
         for row in (row for row in self.rows if row.kept):
             kept.setdefault(row.task, []).append(printable(row.policy))
@@ -149,6 +154,7 @@ class Board:
             notes += [KEPT]
         if any(row.stored for row in self.rows):
             notes += ["Stored scores come with the package. --play-all plays those rows anew."]
+            notes[-1] += " Only then do they have your metrics." if self.metrics else ""
         return "\n".join([self.origin, self.legend, "", table, *[""] * bool(notes), *notes])
 
     def as_markdown(self) -> str:
@@ -157,17 +163,22 @@ class Board:
         def escaped(text: str) -> str:
             return re.sub(r"([\\`*_<>|&$~!#]|\](?=[(\[]))", r"\\\1", text)
 
-        cells = [[*map(escaped, row.cells())] for task in self.tasks for row in self.rows_of(task)]
+        cells = [
+            [*map(escaped, row.cells(self.metrics))]
+            for task in self.tasks
+            for row in self.rows_of(task)
+        ]
         notes = "".join(f"\n{escaped(note)}\n" for note in self.notes(self.tasks))
-        return f"{self.origin}\n{self.legend}\n\n{markdown_table(_HEADERS, cells)}{notes}"
+        table = markdown_table([*map(escaped, self.headers)], cells)
+        return f"{self.origin}\n{self.legend}\n\n{table}{notes}"
 
     def as_latex(self) -> str:
         """Return a table for each task, for the booktabs package."""
         dagger = " A dagger marks stored scores." if any(row.stored for row in self.rows) else ""
         tables = [
             latex_tables(
-                _HEADERS[1:-1],
-                [row.cells("†")[1:] for row in self.rows_of(task)],
+                self.headers[1:-1],
+                [row.cells(self.metrics, "†")[1:] for row in self.rows_of(task)],
                 f"The task {task}.",
                 (
                     f"{self.origin} {self.legend} Italics give a policy's own method.{dagger}"
@@ -220,13 +231,15 @@ class Board:
             if result is not None:
                 service, scores = result.services[policy], result.policies[policy]
                 figures = (*service.score, *result.ratios[policy], *service[1:])
-                row |= zip(_COLUMNS[2:], figures, strict=False)
+                row |= zip(BENCHMARK[2:], figures, strict=False)
                 row |= {name: getattr(scores, name) for name in _TRAITS}
                 row |= {"method": describe_method(scores), "seeds": len(scores.gm)}
                 row["zero_drops"] = len(result.zero_drops().get(policy, ()))
-            rows.append(
-                {name: math.nan if row.get(name) is None else row[name] for name in _COLUMNS}
-            )
+            row = {name: math.nan if row.get(name) is None else row[name] for name in BENCHMARK}
+            for name in self.metrics:
+                mean = result.policies[policy].metric_means.get(name, _BLANK) if result else _BLANK
+                row |= zip((name, f"{name}_low", f"{name}_high"), mean, strict=True)
+            rows.append(row)
         return rows
 
     def to_frame(self) -> Any:

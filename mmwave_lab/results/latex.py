@@ -62,11 +62,21 @@ def latex_tables(
         if parts[-1] and len(parts[-1]) + len(block) > _MAX_LINES:
             parts.append([])
         parts[-1] += block
-    lines = []
+    lines, numbers = [], "r" * (len(headers) - 2)
     for number, part in enumerate(parts):
         caption = escaped(f"{title} Continued." if number else f"{title} {legend}".strip())
-        lines += [r"\begin{table*}", r"\centering\footnotesize", r"\begin{tabular}{llrr}"]
-        lines += [r"\toprule", " & ".join(headers) + r" \\", r"\midrule", *part, r"\bottomrule"]
+        lines += [
+            r"\begin{table*}",
+            r"\centering\footnotesize",
+            rf"\begin{{tabular}}{{ll{numbers}}}",
+        ]
+        lines += [
+            r"\toprule",
+            " & ".join(map(escaped, headers)) + r" \\",
+            r"\midrule",
+            *part,
+            r"\bottomrule",
+        ]
         lines += [r"\end{tabular}", rf"\caption{{{caption}}}", r"\end{table*}", ""]
     return "\n".join(lines)
 

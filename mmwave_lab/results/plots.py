@@ -109,6 +109,7 @@ def draw_result(result: Comparison) -> Figure:
     for axes in (ratios, rates):
         axes.grid(alpha=0.3)
     note = "" if all(each.achievable for each in result.policies.values()) else "; * not achievable"
-    title = f"{describe_cell(result.config)}; {len(result.seeds)} {result.split} drops{note}"
-    figure.suptitle(title, fontsize=10, wrap=True)
+    own = "".join(f", {role}={drawable(x['name'], 200)}" for role, x in result.world.items())
+    title = f"{describe_cell(result.config)}{own}; {len(result.seeds)} {result.split} drops{note}"
+    figure.suptitle(title.replace("$", r"\$"), fontsize=10, wrap=True)
     return figure

@@ -15,7 +15,6 @@ from mmwave_gym import checks, files
 from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.config import Config
 from mmwave_gym.seeds import SPLITS
-from mmwave_gym.tasks import task_of
 from mmwave_lab.results.scores import Comparison, Scores, TaskHeuristic, service_of, without_nan
 from mmwave_lab.results.statistics import Estimate, jain_index
 from mmwave_lab.results.tables import as_text, describe_method
@@ -60,11 +59,17 @@ class Result(Comparison):
             figures["gm_mbps"] = figures.pop("gm")
             policies[name] = {key: without_nan(value) for key, value in figures.items()}
             policies[name] |= scores.to_dict() | {"track": scores.track}
+            policies[name]["metrics"] = {
+                key: {"mean": without_nan(mean), "interval": without_nan(ends)}
+                | {"per_drop": without_nan(scores.metrics[key])}
+                for key, (mean, *ends) in scores.metric_means.items()
+            }
             policies[name]["zero_drops"] = self.zero_drops().get(name, [])
         return {
             "format_version": FORMAT_VERSION,
             "config": self.config.to_dict(),
-            "task": task_of(self.config),
+            "task": self.task,
+            "world": self.world,
             "channels": self.channels,
             "split": self.split,
             "seeds": self.seeds,
@@ -114,6 +119,8 @@ class Result(Comparison):
                         "drop": drops[drop],
                         "reference": "heuristic" if self.reference is None else self.reference,
                         "reference_score": float(below[drop]),
+                        **{role: each["name"] for role, each in self.world.items()},
+                        **{k: float(x[agent, drop]) for k, x in scores.metrics_per_agent.items()},
                     }
                 )
         return rows
@@ -144,7 +151,14 @@ class Result(Comparison):
         # Before format 4, all drops were test drops, and the heuristic the only reference.
         split = checks.choice("split", saved.get("split", "test"), SPLITS)
         own = TaskHeuristic(**found) if (found := saved.get("task_heuristic")) else None
-        more = saved["channels"], on_time, split, saved.get("reference"), own
+        more = (
+            saved["channels"],
+            on_time,
+            split,
+            saved.get("reference"),
+            own,
+            saved.get("world", {}),
+        )
         return cls(config, saved["seeds"], policies, gm, *more)
 
 
@@ -164,7 +178,7 @@ def opened_json(path: str | PathLike[str], what: str) -> Iterator[dict[str, Any]
 def csv_text(records: list[dict[str, Any]]) -> str:
     """Return rows as CSV. Text stays text, and NaN is left empty."""
     writer = csv.writer(text := io.StringIO())
-    writer.writerow(records[0])
+    writer.writerow(map(spreadsheet_text, records[0]))
     for record in records:
         writer.writerow(
             spreadsheet_text(x) if isinstance(x, str) else None if np.isnan(x) else x

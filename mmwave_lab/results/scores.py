@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mmwave_gym.config import BLOCK_MS, Config
 from mmwave_gym.score import drop_score
 from mmwave_gym.seeds import SPLITS
+from mmwave_gym.tasks import task_of
 from mmwave_lab.results.statistics import Estimate, Floats, estimate, jain_index
 
 _NO_LAYERS = {"reward", "observation"}  # parts of a method that change nothing that the cell does
@@ -37,6 +38,7 @@ class Scores:
         method: The method fields that it brought, where they differ from the cell's.
         beams_only: Whether it chose only beams. None in results from before format 3.
         drops_at_once: The most drops that shared `ms_per_block`. None before format 5.
+        metrics_per_agent: The user's own measures, each [agents, drops]. NaN where no cell played.
     """
 
     gm: Floats
@@ -48,11 +50,13 @@ class Scores:
     method: dict[str, Any] = field(default_factory=dict)
     beams_only: bool | None = None
     drops_at_once: int | None = None
+    metrics_per_agent: dict[str, Floats] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """Return it for JSON, under the keys that a policy has in a result's file."""
         found = {_KEYS.get(name, name): value for name, value in asdict(self).items()}
         found |= {key: without_nan(found[key]) for key in (*_KEYS.values(), "ms_per_block")}
+        found["metrics_per_agent"] = {k: without_nan(x) for k, x in self.metrics_per_agent.items()}
         return found | {"counts": {name: each.tolist() for name, each in self.counts.items()}}
 
     @classmethod
@@ -61,8 +65,20 @@ class Scores:
         found = {name: saved[name] for name in cls.__dataclass_fields__ if name in saved}
         found |= {name: np.array(saved[key], float) for name, key in _KEYS.items()}
         found["counts"] = {k: np.array(n, np.int64) for k, n in found.get("counts", {}).items()}
+        own = found.get("metrics_per_agent", {})
+        found["metrics_per_agent"] = {name: np.array(each, float) for name, each in own.items()}
         found["ms_per_block"] = float(np.array(saved["ms_per_block"], float))
         return cls(**found)
+
+    @property
+    def metrics(self) -> dict[str, Floats]:
+        """Each of the user's measures [drops], averaged over a group's agents."""
+        return {name: each.mean(axis=0) for name, each in self.metrics_per_agent.items()}
+
+    @cached_property
+    def metric_means(self) -> dict[str, Estimate]:
+        """Their means, with 95% intervals."""
+        return {name: estimate(each) for name, each in self.metrics_per_agent.items()}
 
     @property
     def track(self) -> str | None:
@@ -166,6 +182,7 @@ class Comparison:
         split: Whether the drops are for "test" or for "validation".
         reference: The policy that the others are also compared with, if any.
         task_heuristic: The benchmark's reference, if that is not this cell's heuristic.
+        world: The name and the identity of the user's `arrivals` and `attenuation`, if any.
     """
 
     config: Config
@@ -177,6 +194,17 @@ class Comparison:
     split: str = "test"
     reference: str | None = None
     task_heuristic: TaskHeuristic | None = None
+    world: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    @property
+    def task(self) -> str | None:
+        """The task whose cell and world this is, if there is one."""
+        return None if self.world else task_of(self.config)
+
+    @property
+    def metric_names(self) -> list[str]:
+        """Those of the user's measures."""
+        return list({k: None for each in self.policies.values() for k in each.metrics_per_agent})
 
     @property
     def drops(self) -> list[int]:

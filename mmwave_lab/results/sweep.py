@@ -80,10 +80,13 @@ class Sweep:
         first = next(iter(self.results.values()))
         against = "heuristic" if self.reference is None else printable(self.reference)
         kinds = {"score": "score", "ratio": f"ratio to {against}", "satisfied": "satisfied UEs"}
-        shown = {kind: kinds[kind] for kind in self.kinds}
+        shown = {kind: kinds.get(kind, printable(kind)) for kind in self.kinds}
         rows = [
             [self.name_of(label), *map(shown_value, point)]
-            + [format(self.figure(kind, label, point), ".3f") for kind in shown]
+            + [
+                format(self.figure(kind, label, point), ".3f" if kind in kinds else ".4g")
+                for kind in shown
+            ]
             for label in self.policies
             for point in self.results
         ]
@@ -118,7 +121,8 @@ class Sweep:
     def kinds(self) -> list[str]:
         """The figures that it has at each point."""
         has_traffic = any(result.config.has_traffic for result in self.results.values())
-        return ["score", "ratio", *["satisfied"] * has_traffic]
+        metrics = {name: None for each in self.results.values() for name in each.metric_names}
+        return ["score", "ratio", *["satisfied"] * has_traffic, *metrics]
 
     def name_of(self, label: str) -> str:
         """Return a policy's name with its marks."""
@@ -126,7 +130,7 @@ class Sweep:
         return shown_name(label, next(played))
 
     def figure(self, kind: str, label: str, point: Point) -> Estimate:
-        """Return a policy's "score", "ratio" or share of "satisfied" UEs. A gap is NaN."""
+        """Return a policy's "score", "ratio", "satisfied" share or a metric. A gap is NaN."""
         return self._figures.get((kind, label, point), Estimate(*[float("nan")] * 3))
 
     @cached_property
@@ -137,6 +141,7 @@ class Sweep:
                 found["score", label, point] = result.services[label].score
                 if result.reference == self.reference:  # Else the reference has a gap here.
                     found["ratio", label, point] = result.ratios[label]
+                found |= {(x, label, point): mean for x, mean in scores.metric_means.items()}
                 if "due" in scores.counts:
                     shares = is_satisfied(scores.counts).mean(axis=-1)
                     found["satisfied", label, point] = estimate(shares)
@@ -192,6 +197,7 @@ class Sweep:
             "policies": self.policies,
             "notes": list(self.notes),
             "channels": first.channels,
+            "world": first.world,
             "split": first.split,
             "seeds": first.seeds,
             "reference": self.reference,
@@ -203,7 +209,7 @@ class Sweep:
 
     def draw(self) -> Any:
         """Return the Matplotlib figure of the curves, to restyle as you like."""
-        from mmwave_lab.results.plots import reference_name
+        from mmwave_lab.results.plots import drawable, reference_name
         from mmwave_lab.results.sweep_plot import Panel, axis_label, draw_curves
 
         (field, values), *other = self.over.items()
@@ -223,7 +229,7 @@ class Sweep:
                 curves = [[self.figure(kind, x, point) for point in points] for x in self.policies]
                 title = "".join(f"{axis_label(other[0][0])}: {shown_value(x)}" for x in rest)
                 level = {"ratio": 1.0, "satisfied": 0.9}.get(kind)
-                panels.append(Panel(labels[kind], title, curves, level))
+                panels.append(Panel(labels.get(kind) or drawable(kind, 26), title, curves, level))
         first = next(iter(self.results.values()))
         note = f"{len(first.seeds)} {first.split} drops, 95% intervals"
         note += ". * Not achievable" if self._has_unachievable() else ""

@@ -13,7 +13,6 @@ from rich.table import Table
 from rich.text import Text
 
 from mmwave_gym.config import Config
-from mmwave_gym.tasks import task_of
 from mmwave_lab.results.scores import Comparison, Scores
 
 _ALWAYS_SHOWN = ("n_ues", "n_rf_chains", "precoder", "user_selection", "power")
@@ -49,6 +48,7 @@ def describe_method(scores: Scores) -> str:
 def describe_drops(result: Comparison) -> str:
     """Return which drops were played."""
     origin = f", from {result.channels}" if result.channels else ""
+    origin += "".join(f", with the {k} {printable(x['name'])}" for k, x in result.world.items())
     return f"{result.split} seeds {result.drops[0]} to {result.drops[-1]}{origin}"
 
 
@@ -98,7 +98,7 @@ def markdown_table(headers: list[str], rows: list[list[str]]) -> str:
 def as_text(result: Comparison) -> str:
     """Return the cell, the table and its notes."""
     rows = [_row(result, name) for name in result.policies]
-    task = task_of(result.config)
+    task = result.task
     lines = [
         f"Cell: {describe_cell(result.config)}" + (f" (the task {task})" if task else ""),
         f"Drops: {len(result.seeds)} ({describe_drops(result)})."
@@ -154,7 +154,7 @@ def _worst_drops(result: Comparison) -> list[str]:
     against = "the heuristic" if result.reference is None else printable(result.reference)
     head = f"Worst drops against {against}, with their ratios:"
     flags = f"--split {result.split} --drop N --trace FILE.csv"
-    task = task_of(result.config)
+    task = result.task
     how = f"--task {task} {flags}" if task else f"{flags}, with this cell's flags"
     return ["", head, *lines, f"To look at one: mmwave-gym replay POLICY {how}"]
 
@@ -180,6 +180,8 @@ def _row(result: Comparison, name: str) -> dict[str, str]:
     if config.has_traffic:
         row["satisfied\nUEs"] = _number(service.satisfied_ues, ".1%")
         row["delay\nms"] = _number(service.delay_ms, ".2f")
+    for metric, mean in scores.metric_means.items():
+        row[f"{printable(metric)} "] = f"{mean:.4g}"
     row["sum rate\nMbit/s"] = _number(each.sum_rate_mbps, ".1f")
     row["5% UE\nMbit/s"] = _number(each.p5_rate_mbps, ".2f")
     row["Jain"] = _number(each.jain_index, ".3f")

@@ -30,7 +30,7 @@ def paths_in_block(source, cell: int, index: int) -> tuple[Paths, Floats]:
 
 def channel_matrices(source, cell: int, index: int) -> Complexes:
     """Return a mega block's full matrices [UEs, RBLs, UE antennas, BS antennas], as SNRs."""
-    config, (paths, phases) = source.config, paths_in_block(store, cell, index)
+    config, (paths, phases) = source.config, paths_in_block(source, cell, index)
     rbls_ghz = config.carrier_ghz + source._band.spacing * (
         np.arange(config.n_rbls) - config.n_rbls / 2
     )

@@ -173,3 +173,16 @@ def turns(config, drop, actions):
         for name, value in answers.items():
             out[name].append(value)
     yield out | {"due": due, "on_time": on_time}
+
+
+def with_world(drop, config, arrivals, loss_db, ue_beam_of):
+    """Return a drop with a user's packets, and losses [blocks, UEs, UE beams] on all it hears."""
+    packets = [[[] for _ in range(config.n_ues)] for _ in range(config.n_blocks)]
+    for ue, time_s, mbit in sorted(zip(*arrivals, strict=True), key=lambda packet: packet[1]):
+        starts = (t for t in range(config.n_blocks) if 0.005 * t >= time_s - 1e-9)
+        if (first := next(starts, None)) is not None:
+            packets[first][ue].append(mbit)
+    factor = 10 ** (-loss_db[:, None, drop.ue_of, ue_beam_of, None] / 20)
+    heard = {site: factor * each for site, each in getattr(drop, "from_site", {}).items()}
+    changed = {"packets": packets, "channel": factor * drop.channel, "from_site": heard}
+    return SimpleNamespace(**vars(drop) | changed)

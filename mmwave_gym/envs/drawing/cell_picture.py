@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.config import Config
-from mmwave_gym.envs.drawing.scene import Scene
+from mmwave_gym.envs.drawing.scene import BLOCKED_DB, Scene
 from mmwave_gym.radio.codebook import array_response
 
 _BEAM_COLOURS = to_rgba_array(
@@ -73,6 +73,11 @@ def _draw_beams(figure: Figure, scene: Scene) -> None:
     sizes = 150 if few else np.where(scene.stream_of[order] < 0, 6, 40)
     colours = _colours(scene.stream_of[order])
     axes.scatter(x[order], y[order], sizes, colours, edgecolors="white", lw=0.6 * few, zorder=3)
+    if (blocked := scene.loss_db > BLOCKED_DB).any():
+        circle: Any = {"facecolors": "none", "edgecolors": "black", "lw": 2, "zorder": 4}
+        axes.scatter(x[blocked], y[blocked], 230 if few else 60, **circle)
+        worst = f"up to {scene.loss_db.max():.0f} dB"
+        axes.text(-0.33, 0.92, f"Black ring:\nblocked,\n{worst}", va="top", size=8, weight="bold")
     shown = np.zeros((0, 2))
     for ue in order[::-1] if few else ():
         if (np.hypot(*(shown - (x[ue], y[ue])).T) > 0.06).all():  # Skip a hidden UE's number.

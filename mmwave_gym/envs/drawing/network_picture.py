@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from mmwave_gym.envs.drawing.scene import NetworkScene
+from mmwave_gym.envs.drawing.scene import BLOCKED_DB, NetworkScene
 
 _COLOURS = to_rgba_array(
     [f"tab:{name}" for name in ("blue", "orange", "green", "purple", "brown", "pink", "cyan")]
@@ -68,5 +68,9 @@ def _draw_map(figure: Figure, scene: NetworkScene, colours: np.ndarray) -> None:
         "Beam, drawn\nto its UEs": {},
         f"Interference,\n{_LOUD_DB:g} dB or more\nover the noise": {"ls": "--", "color": _ALARM},
     }
+    if (blocked := np.array([each.loss_db > BLOCKED_DB for each in scene.cells])).any():
+        xs, ys = scene.places[blocked].T
+        axes.scatter(xs, ys, 70, facecolors="none", edgecolors="k", lw=1.3, zorder=3)
+        keys["UE blocked"] = {"ls": "", "marker": "o", "mfc": "none", "mec": "k", "ms": "9"}
     lines = [Line2D([], [], label=x, **{"color": "0.3"} | each) for x, each in keys.items()]  # type: ignore[arg-type]
     figure.legend(handles=lines, loc=(0.47, 0.35), frameon=False, fontsize=8, labelspacing=1)

@@ -12,6 +12,8 @@ from mmwave_gym.radio.alignment import Drop
 from mmwave_gym.radio.mcs import McsTable
 from mmwave_gym.radio.sites import site_places
 
+BLOCKED_DB = 3.0  # A UE with a loss above this is drawn as blocked.
+
 
 class Scene(NamedTuple):
     """What a frame shows: a cell just after a mega block, or just after reset."""
@@ -31,6 +33,7 @@ class Scene(NamedTuple):
     backlog_mbit: Floats  # [UEs]: likewise; empty with full buffers
     urgent: NDArray[np.bool_]  # [UEs]: whether the next is its oldest packet's last mega block
     on_time: float  # the share of the packets due so far; NaN if none
+    loss_db: Floats  # [UEs]: by blockers and attenuation, on the link that served it or its first
 
     @classmethod
     def of(cls, cells: Cells, cell: int) -> "Scene":
@@ -44,6 +47,12 @@ class Scene(NamedTuple):
         # Row 0 stands for no stream, and wins for a UE that got nothing.
         carried = np.zeros((1 + n_streams, config.n_ues))
         np.add.at(carried, (1 + np.arange(n_streams)[:, None], ue), rate * ~failed)
+        stream_of, loss_db = carried.argmax(axis=0) - 1, np.zeros(config.n_ues)
+        if cells.loss_db.size:
+            is_used = drop.beam_of == np.append(plan.beams, -1)[stream_of[drop.ue_of]]
+            pair = is_used.reshape(config.n_ues, -1).argmax(axis=1)
+            links = np.arange(config.n_ues) * config.beam_pairs + pair
+            loss_db = cells.loss_db[cell, links, max(int(history.index) - 1, 0)]
         return cls(
             config=config,
             drop=drop,
@@ -54,12 +63,13 @@ class Scene(NamedTuple):
             beams=drop.beams[plan.beams[:n_streams]],
             mcs=np.searchsorted(McsTable.of(config).rates, rate, side="right"),
             ue=ue,
-            stream_of=carried.argmax(axis=0) - 1,
+            stream_of=stream_of,
             failed=failed,
             report_age=block.report_age,
             backlog_mbit=cells.state.backlog[cell],
             urgent=block.waited >= config.packet_life,
             on_time=counts["on_time"] / counts["due"] if counts.get("due") else np.nan,
+            loss_db=loss_db,
         )
 
 

@@ -73,7 +73,7 @@ class Observer:
         found = code.function(View(cells))
 
         def box(name: str, value: Any) -> spaces.Box:
-            shape = _numbers(name, value, _live(cells)).shape[1:]
+            shape = checked_numbers(name, value, _live(cells)).shape[1:]
             return spaces.Box(-np.inf, np.inf, shape, np.float32)
 
         if not isinstance(found, Mapping):
@@ -87,7 +87,7 @@ class Observer:
 
     def _checked(self, code: Code, found: Any) -> Any:
         def part(name: str, value: Any, space: Any) -> Array:
-            return _numbers(name, value, _live(self._cells), space.shape).astype(space.dtype)
+            return checked_numbers(name, value, _live(self._cells), space.shape).astype(space.dtype)
 
         if not isinstance(self.space, spaces.Dict):
             return part(str(code), found, self.space)
@@ -100,7 +100,7 @@ class Observer:
 def own_rewards(code: Code, cells: AgentCells, acted: Array) -> Floats:
     """Return a user's rewards [cells] of the last step, and 0 in envs that have not acted."""
     acted = acted.repeat(cells.config.n_sites)
-    found = _numbers(str(code), code.function(View(cells)), acted, ())
+    found = checked_numbers(str(code), code.function(View(cells)), acted, ())
     if not np.isfinite(rewards := np.where(acted, found, 0).astype(float)).all():
         raise InputError(f"{code} must return finite numbers, not {rewards[np.isinf(rewards)][0]}.")
     return rewards
@@ -126,7 +126,9 @@ def _scaled(channel: Array) -> Array:
     return parts
 
 
-def _numbers(name: str, value: Any, live: Array, shape: tuple[int, ...] | None = None) -> Array:
+def checked_numbers(
+    name: str, value: Any, live: Array, shape: tuple[int, ...] | None = None
+) -> Array:
     """Check a function's array [cells, *shape]. Cells that are not `live` may hold anything."""
     try:
         array = np.asarray(value)

@@ -22,7 +22,7 @@ from mmwave_gym.radio.sites import site_places, site_seeds
 
 from helpers import DATA
 from helpers.episodes import assert_answers, new_packets
-from helpers.paths import paths_in_block
+from helpers.sites import reaching, true_drops
 from oracles import episode as oracle_episode
 from oracles import ideal as oracle
 
@@ -31,50 +31,6 @@ SMALL = {"n_ues": 3, "n_rf_chains": 2, "n_rbls": 9, "n_blocks": 4, "n_bs_beams":
 SMALL |= {"n_bs_antennas": 8, "n_ue_antennas": 4, "n_ue_beams": 2, "site_distance_m": 50}
 LATE = {"fading": "doppler", "speed_kmh": 0.5, "report_delay": 1}
 QUEUES = {"traffic": "xr", "load_mbps": 25, "frame_rate_hz": 150, "deadline_ms": 10}
-
-
-def paths_of(store, cell, number, t=0):
-    """The paths and phases from one BS to one UE, which are all that the oracle is given."""
-    paths, turns = paths_in_block(store, cell, t)
-    own = slice(*8 * store._phases.first_bundle[cell, number : number + 2])
-    return SimpleNamespace(**{k: x[own] for k, x in paths._asdict().items()}), 2 * np.pi * turns[
-        own
-    ]
-
-
-def reaching(source, site, ue, origin, t=0):
-    if origin == site:
-        return paths_of(source, site, ue, t)
-    number = ue * (source.config.n_sites - 1) + origin - (origin > site)
-    return paths_of(source.crossings, site, number, t)
-
-
-def true_drops(source, packets):
-    config, drops, found = source.config, source.drops, []
-
-    def channel(site, origin):
-        beams = drops.beams[origin, : drops.n_beams[origin, 0]]
-        links = list(zip(drops.ue_of[site], drops.pairs[site, :, 1], strict=True))
-        by_link = [
-            [
-                oracle.effective_channel(*reaching(source, site, u, origin, t), v, config)
-                for u, v in links
-            ]
-            for t in range(config.n_blocks)
-        ]
-        return np.swapaxes(by_link, 1, 2)[..., beams]
-
-    for site in range(config.n_sites):
-        channels = {origin: channel(site, origin) for origin in range(config.n_sites)}
-        n = (own := channels.pop(site)).shape[-1]
-        parts = {
-            "beam_of": drops.beam_of[site],
-            "ue_of": drops.ue_of[site],
-            "packets": packets[site],
-        }
-        gram = drops.gram[site, :n, :n]
-        found.append(SimpleNamespace(channel=own, from_site=channels, beam_gram=gram, **parts))
-    return found
 
 
 @pytest.mark.parametrize(

@@ -246,7 +246,8 @@ def test_the_files_hold_many_rows_with_any_names():
     assert r"{[}U+6A21{]}{[}U+578B{]} \'{e}-{}-x" in latex
     tables = re.findall(r"(?s)\\midrule(.*?)\\bottomrule", latex)
     assert len(tables) > 2 and max(each.count(r"\\") for each in tables) <= 36
-    assert latex.partition("scored 0")[0].count("W") == 70 and "W" * 27 not in latex
+    above_the_notes = latex.partition("scored 0")[0]
+    assert above_the_notes.count("W") == 70 and "W" * 27 not in above_the_notes
     with warnings.catch_warnings(action="error"):
         (figure := draw_board(board)).draw_without_rendering()
     labels = figure.axes[0].get_yticklabels()
