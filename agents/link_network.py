@@ -41,6 +41,8 @@ class ControlNetwork(nn.Module):
         self.slot_head, self.ue_head = blank_head(width, 2), blank_head(width, 2)
         self.to_rbls, self.from_rbls = nn.Linear(width, _RBL_WIDTH), nn.Linear(4, _RBL_WIDTH)
         self.rbl_head = blank_head(_RBL_WIDTH, 2)
+        if "backoff" in layout.shapes:  # Runs without this control have no weights for it.
+            self.backoff_head = blank_head(width, 1)
 
     def forward(self, observations: Tensor | dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Return the outputs [batch, size], which for the beams are logits, and values [batch]."""
@@ -64,6 +66,10 @@ class ControlNetwork(nn.Module):
             )
         by_ue = self.ue_head(links).unflatten(1, (n_ues, beam_pairs)).mean(2)
         parts["weights"], parts["margins"] = (by_ue / 2).unbind(-1)
+        if "backoff" in self.layout.shapes:
+            parts["backoff"] = (
+                self.backoff_head(links).unflatten(1, (n_ues, beam_pairs)).mean(2) / 2
+            )
         if {"users", "power"} & self.layout.shapes.keys():
             inputs = self._rbl_inputs(seen, links)
             hidden = nn.functional.silu(self.to_rbls(links)[:, None] + self.from_rbls(inputs))
@@ -84,7 +90,7 @@ class ControlNetwork(nn.Module):
             waiting = served = seen.links.has_data > 0
             if chosen is not None:
                 served = waiting & ((seen.links.own_beam * chosen[:, None]).sum(-1) > 0)
-            for name in parts.keys() & {"weights", "margins"}:
+            for name in parts.keys() & {"weights", "margins", "backoff"}:
                 parts[name] &= waiting[:, :: self._sizes[2]]
             for name in parts.keys() & {"users", "power"}:
                 parts[name] &= served[:, None]

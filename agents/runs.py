@@ -134,7 +134,8 @@ def trained_config(folder: Folder) -> Config:
 
 def shipped_folder(name: str, task: str) -> Path:
     """Return the run folder, inside the package, of one of `SHIPPED` for a task."""
-    task = "paper" if (name, task) in _BORROWED else nearest_task(TASKS[task])
+    task = nearest_task(TASKS[task]) if task in TASKS else task
+    task = "paper" if (name, task) in _BORROWED else task
     ending = {"paper": "zf", "no-precoder": "none"}.get(task, task)
     return Path(__file__).parent / "shipped" / f"{name.removeprefix('pretrained-')}_{ending}"
 

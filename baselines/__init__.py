@@ -20,17 +20,21 @@ _CLASSES = {
     "best-beams": "beam_choosers.BestBeams",
     "greedy": "greedy.Greedy",
     "greedy-forecast": "greedy.GreedyForecast",
+    "least-power": "least_power.LeastPower",
     "sticky": "sticky.Sticky",
     "predictive": "predictive.Predictive",
     "predictive-tuned": "predictive.PredictiveTuned",
     "frame-aware": "frame_aware.FrameAware",
     "frame-search": "frame_search.FrameSearch",
+    "frame-robust": "frame_robust.FrameRobust",
     "proportional-fair": "beam_choosers.ProportionalFair",
     "m-lwdf": "beam_choosers.MLwdf",
     "max-weight": "beam_choosers.MaxWeight",
     "coordinated-beams": "coordinated.CoordinatedBeams",
     "coordinated": "coordinated.Coordinated",
     "common-plan": "coordinated.CommonPlan",
+    "priced": "priced.Priced",
+    "priced-plan": "priced.PricedPlan",
     "offline": "offline.Offline",
     "offline-equal": "offline.OfflineEqual",
     "offline-water-filling": "offline.OfflineWaterFilling",
@@ -55,9 +59,9 @@ def class_of(name: str) -> "type[Baseline]":
 def make(name: str, config: Config | None = None, *, solver: str = "search") -> Any:
     """Return a scheduler, with `reset(seed)` and `schedule(block)`.
 
-    The two `coordinated` rules have `schedule_sites(blocks)` in its place. No BS achieves the last
-    five names. Of those, the two relaxations have `throughput(block)`, and the other three are for
-    `mmwave_lab.evaluate`, which has the truth.
+    `priced` and the two `coordinated` rules have `schedule_sites(blocks)` in its place. No BS
+    achieves the last five names. Of those, the two relaxations have `throughput(block)`, and the
+    other three are for `mmwave_lab.evaluate`, which has the truth.
 
     Args:
         name: One of `NAMES`.

@@ -37,7 +37,9 @@ def serve_best_set(rules: Rules, block: Block, beam_sets: Ints, work: Workspace)
         if again and best == turn - 1:
             break
         beams = beam_sets[best if again else turn]
-        value = run_inner_layers(rules, block, work.ranking, beams, work.streams, work.plan)
+        value = run_inner_layers(
+            rules, block, work.ranking, work.risk, beams, work.streams, work.plan
+        )
         if value > best_value:
             best, best_value = turn, value
     for stream in range(beam_sets.shape[1]):

@@ -9,7 +9,7 @@ from baselines.beam_choosers import Heuristic, rank_beams, serve_best_set
 from baselines.network_search import Beams, NetworkSearch
 from baselines.scheduler import Baseline
 from mmwave_gym.checks import InputError
-from mmwave_gym.compiled.jit import Floats
+from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.config import Config
 from mmwave_gym.scheduling.block import Allocation, MegaBlock, packed, with_channel, with_priority
 from mmwave_gym.scheduling.transmission import transmit
@@ -78,7 +78,7 @@ class CoordinatedBeams(_OfSites):
         return search.improve(start, weight, snr, _ROUNDS)
 
 
-class _Wary(_OfSites):
+class Wary(_OfSites):
     """The inner layers and weights that suit a belief which allows for the other sites."""
 
     beams_only = False
@@ -94,7 +94,7 @@ class _Wary(_OfSites):
         return with_priority(block, self._rules, insist=not self.config.has_traffic)
 
 
-class Coordinated(_Wary, CoordinatedBeams):
+class Coordinated(Wary, CoordinatedBeams):
     """`coordinated-beams`, after which each site allows for the beams that the others will use."""
 
     def schedule_sites(self, blocks: Sequence[MegaBlock]) -> list[Allocation]:
@@ -104,7 +104,7 @@ class Coordinated(_Wary, CoordinatedBeams):
         return [self._serve_warily(*each) for each in zip(blocks, on, heard, strict=True)]
 
 
-class CommonPlan(_Wary):
+class CommonPlan(Wary):
     """`coordinated` with no centre: every site works out the same beams for the whole network.
 
     It plans by the long-term gains, which all sites know. It does not know what the others' UEs
@@ -119,6 +119,22 @@ class CommonPlan(_Wary):
 
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return this site's allocation of one mega block. A drop's blocks must come in order."""
+        return self.schedule_sites([block])[0]
+
+    def schedule_sites(self, blocks: Sequence[MegaBlock]) -> list[Allocation]:
+        """Return what each of these sites would, with their common plan worked out only once."""
+        plan = self._plan(blocks[0])
+        return [self._follow(self.weighed(x), *(part[x.site] for part in plan)) for x in blocks]
+
+    def _plan(self, block: MegaBlock) -> tuple[Any, ...]:
+        """Return what `_follow` takes, for every site. It reads only what all sites know."""
+        return self._plan_beams(block)[:2]
+
+    def _follow(self, block: MegaBlock, on: Beams, heard: Floats, *prices: Floats) -> Allocation:
+        return self._serve_warily(block, on, heard)
+
+    def _plan_beams(self, block: MegaBlock) -> tuple[Beams, Floats, Floats, Ints]:
+        """Return the beams, each link's interference and weight, and the best link of each beam."""
         search = self._search_of(block)
         alone = search.rates(search.mean_snr, np.zeros(()))
         if self._credit is None or not block.index:
@@ -129,7 +145,7 @@ class CommonPlan(_Wary):
         sites = on.nonzero()[0]
         leaders = np.where(search.on_beam, (weight * rates)[..., None], -1).argmax(axis=1)[on]
         self._credit[sites, leaders] += rates[sites, leaders]
-        return self._serve_warily(self.weighed(block), on[block.site], heard[block.site])
+        return on, heard, weight, leaders
 
 
 class Isolated(_OfSites, Heuristic):

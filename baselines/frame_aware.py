@@ -45,20 +45,22 @@ class FrameAware(Baseline):
 
     def _weigh(self, block: MegaBlock) -> tuple[Floats, Floats, Floats]:
         """Return the UEs' weights, a score for each beam, and the UEs' usual room in Mbit."""
-        own, rooms = (
-            (np.arange(len(block.beam_of)), block.beam_of),
-            np.full((2, len(block.waited)), 1e-9),
-        )
-        by_link = self._room(block, np.abs(block.channel[:, *own]) ** 2)
-        np.maximum.at(rooms[0], block.ue_of, by_link)
-        np.maximum.at(rooms[1], block.ue_of, self._room(block, block.mean_gain[own][None]))
-        (now, usual), life = rooms, self.config.packet_life
+        (by_link, now, usual), life = self._rooms(block), self.config.packet_life
         later, oldest = life - block.waited, block.oldest_mbit
         hopeful = (oldest > 0) & (oldest < _REACH * (now + later * usual))
         weight = hopeful * _URGENCY ** (-later / max(life - 1, 1)) / (now**_NOW * usual**_USUAL)
         on_beam = block.beam_of[:, None] == np.arange(len(block.beam_gram))
         gain = (weight[block.ue_of] * by_link)[:, None] * on_beam
         return weight, (1 - _COMPANY) * gain.max(axis=0) + _COMPANY * gain.sum(axis=0), usual
+
+    def _rooms(self, block: MegaBlock) -> tuple[Floats, Floats, Floats]:
+        """Return each link's room, and each UE's: at present, and at the long-term gains."""
+        own, rooms = np.arange(len(block.beam_of)), np.full((2, len(block.waited)), 1e-9)
+        by_link = self._room(block, np.abs(block.channel[:, own, block.beam_of]) ** 2)
+        usual = self._room(block, block.mean_gain[None, own, block.beam_of])
+        np.maximum.at(rooms[0], block.ue_of, by_link)
+        np.maximum.at(rooms[1], block.ue_of, usual)
+        return by_link, rooms[0], rooms[1]
 
     def _room(self, block: MegaBlock, snr: Floats) -> Floats:
         """Return [links]: the Mbit of all RBLs on the tight curve, at an equal share of power."""

@@ -57,7 +57,7 @@ class Greedy(Baseline):
     def schedule_by_weight(self, block: MegaBlock) -> Allocation:
         """Return an allocation with a high Σ weight·rate: all but the first change."""
         view, work = packed(block), workspace(block, self.config.n_rf_chains)
-        ranking, streams, plan = work
+        ranking, streams, plan, _ = work
         size = len(plan.beams)
         rank_beams(self._rules.table, view, ranking, plan.beams)
         for rival in np.argsort(-ranking.beam_total, kind="stable")[size : size + _RIVALS]:

@@ -38,6 +38,13 @@ class NetworkSearch:
         shares = on / np.maximum(on.sum(axis=1, keepdims=True), 1)
         return np.tensordot(shares, self._stray)
 
+    def stray_from(self, on: Beams) -> Floats:
+        """Return [sites, L, sites, links]: the gains from each beam that is on, and then zeros."""
+        slots = np.argsort(~on, axis=1, kind="stable")[:, : on.sum(axis=1).max()]
+        places = np.arange(len(on))[:, None], slots
+        stray: Floats = self._stray[places] * on[places][..., None, None]
+        return stray
+
     def rates(self, snr: Floats, heard: Floats) -> Floats:
         """Return each link's rate in one RBL, at an equal share of its site's power."""
         rates: Floats = shared_rate(self._curve, snr / (1 + heard), self._size)

@@ -18,7 +18,7 @@ class RoundRobin(Baseline):
     def schedule(self, block: MegaBlock) -> Allocation:
         """Return the allocation of one mega block."""
         block = self.weighed(block)
-        view, (_, streams, plan) = packed(block), workspace(block, self.config.n_rf_chains)
+        view, (_, streams, plan, _) = packed(block), workspace(block, self.config.n_rf_chains)
         size, n_beams = len(plan.beams), len(block.beam_gram)
         turns = [(block.index * size + j) % n_beams for j in range(size)]
         if len(view.backlog):  # Beams with data take turns, and others only fill spare chains.
@@ -33,7 +33,7 @@ class RoundRobin(Baseline):
 @kernel
 def serve_in_turn(rules: Rules, block: Block, index: int, streams: Streams, plan: Plan) -> None:
     """Plan the links and powers of mega block number `index`, on `plan.beams`."""
-    open_backlogs(block, streams.left)
+    open_backlogs(block, streams.left, 1.0)
     rbl, size = 0, len(plan.beams)
     while rbl < len(plan.links):
         if rbl == 0 or len(block.backlog):

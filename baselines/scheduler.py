@@ -1,5 +1,6 @@
 """What every baseline has, and the traits by which the evaluator knows it."""
 
+import warnings
 from typing import Any, ClassVar, Literal
 
 from mmwave_gym.checks import InputError
@@ -27,6 +28,8 @@ class Baseline:
     """The inner layers that it brings along, in place of the configured ones."""
     own_priority: ClassVar[str | None] = None
     """The priority that it follows, in place of the cell's."""
+    predicts: ClassVar[bool] = False
+    """Whether it builds on the cell's own prediction and `expected-rate`. See `cell_method`."""
     reads_truth: ClassVar[bool] = False
     """Whether it plays the cell's true channels, known at once and with no margins."""
     hears_nobody: ClassVar[bool] = False
@@ -43,10 +46,33 @@ class Baseline:
     @property
     def method(self) -> dict[str, Any]:
         """The method fields that it plays by, whatever the cell's are."""
-        return self.own_layers | ({"priority": self.own_priority} if self.own_priority else {})
+        priority = {"priority": self.own_priority} if self.own_priority else {}
+        return self.own_layers | priority | self.cell_method
+
+    @property
+    def cell_method(self) -> dict[str, Any]:
+        """The method fields that the cell must have for it, since they make its belief and MCS."""
+        if not self.predicts or self.config.has_exact_reports:
+            return {}
+        prediction = {"prediction_order": 12} if self.config.report_delay else {}
+        return prediction | {
+            "link_adaptation": "expected-rate",
+            "margin_db": 0.0,
+            "margin_step_db": 0.0,
+        }
 
     def check_cell(self, config: Config) -> None:
         """Refuse a cell on which it has no meaning."""
+
+    def check_block(self, block: MegaBlock) -> None:
+        """Warn if a block is not of a cell with its `cell_method`."""
+        if self.cell_method and "terms" not in block._given:
+            fields = ", ".join(f"{name}={value!r}" for name, value in self.cell_method.items())
+            warnings.warn(
+                f"{type(self).__name__} scores less than it can, unless the env has {fields}. "
+                "mmwave_lab.evaluate sees to that, if it is given the rule's name.",
+                stacklevel=3,
+            )
 
     def reset(self, seed: int | None = None) -> None:
         """Begin a drop."""

@@ -99,7 +99,9 @@ def learning(results):
 def pairs(results):
     """Ratios between close rivals."""
     rivals = [(task, "predictive-tuned", "predictive") for task in ("walking", "sounding")]
-    rivals += [("dense", "common-plan", "coordinated")]
+    rivals += [("dense", "common-plan", "coordinated"), ("dense", "priced", "coordinated")]
+    rivals += [("dense", "priced-plan", "common-plan")]
+    rivals += [(task, "least-power", "greedy-forecast") for task in ("paper", "crowded")]
     for task in ("paper", "no-precoder", "walking", "sounding"):
         rule = best(results[task], rules(results[task], ["beams"]))
         rivals += [(task, name, rule) for name in SHIPPED if name != OPEN]
@@ -165,8 +167,8 @@ def main(options):
     places = [(task, name) for task in TASKS for name in rows_of(task)]
     for task, name in places:
         if any(fnmatch(f"{task}/{name}", pattern) for pattern in options.play):
-            match = Evaluator(World(TASKS[task]), jobs=options.jobs, own_methods=True)
-            (scores,) = match.play([match.players(name)], SEEDS)
+            evaluator = Evaluator(World(TASKS[task]), jobs=options.jobs, own_methods=True)
+            (scores,) = evaluator.play([evaluator.players(name)], SEEDS)
             published.save_row(task, name, scores)
             print(f"{task}/{name}: {scores.score:.4f}, {scores.ms_per_block:.3f} ms", flush=True)
     if missing := ["/".join(x) for x in places if published.load_row(*x, len(SEEDS)) is None]:

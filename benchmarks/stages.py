@@ -42,7 +42,7 @@ def run_stage(stage, state, actions, rewards, rows, scratch):
         elif stage == 3:
             fetch_beliefs(state, cell, beams, channel)
         else:
-            run_inner_layers(state.rules, block, ranking, beams, scratch.streams, plan)
+            run_inner_layers(state.rules, block, ranking, None, beams, scratch.streams, plan)
 
 
 def step_profile(n_cells=64, n_episodes=3):

@@ -13,6 +13,7 @@ from mmwave_gym.fields import About, Condition, Group, checked, choice, clean, f
 
 POWER_RULES = ("equal", "water-filling", "interference-aware", "convex", "mcs")
 PRIORITIES = ("proportional-fair", "whole-drop", "m-lwdf", "max-weight", "oldest", "forecast")
+ADAPTATIONS = ("threshold", "error-aware", "expected-rate")
 QUEUE_PRIORITIES = PRIORITIES[2:5]
 BLOCK_MS = 5.0
 MARGIN_LIMITS_DB = (-10.0, 30.0)
@@ -59,7 +60,10 @@ _RATES = Group("rates", shapes_channel=False)
 _DOPPLER = Condition("fading='doppler'", lambda cell: cell.fading == "doppler")
 _OUTER_LOOP = Condition("a margin_step_db above 0", lambda cell: cell.margin_step_db > 0)
 _LATE = Condition("a report_delay above 0", lambda cell: cell.report_delay > 0)
-_INEXACT = Condition("late or noisy reports", lambda cell: not cell.has_exact_reports)
+_INEXACT = Condition(
+    "late or noisy reports (or, if it is 'expected-rate', several sites)",
+    lambda cell: cell.adapts_links,
+)
 _PACKETS = Condition("traffic='xr' or 'ftp'", lambda cell: cell.has_traffic)
 _FRAMES = Condition("traffic='xr'", lambda cell: cell.traffic == "xr")
 _FILES = Condition("traffic='ftp'", lambda cell: cell.traffic == "ftp")
@@ -151,9 +155,10 @@ class Config:
         since=3,
     )
     link_adaptation: str = _KNOWLEDGE(
-        choice("threshold", "error-aware"),
-        "How a stream's MCS is picked: threshold (the highest that its believed SINR reaches) or "
-        "error-aware (lower, the more the belief may be off).",
+        choice(*ADAPTATIONS),
+        "How a stream's MCS is picked: threshold (the highest that its believed SINR reaches), "
+        "error-aware (lower, the more the belief may be off) or expected-rate (that with which the "
+        "most data is expected to arrive).",
         owner="method",
         needs=_INEXACT,
         since=3,
@@ -370,6 +375,12 @@ class Config:
     def has_exact_reports(self) -> bool:
         """Whether reports are neither late nor noisy."""
         return not (self.report_delay or self.report_noise)
+
+    @property
+    def adapts_links(self) -> bool:
+        """Whether the MCS allows for something that the belief may miss."""
+        hears_others = self.n_sites > 1 and self.link_adaptation == "expected-rate"
+        return self.link_adaptation != "threshold" and (hears_others or not self.has_exact_reports)
 
     @property
     def knows_truth(self) -> bool:

@@ -12,7 +12,7 @@ from mmwave_gym import checks
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
 
-CONTROLS = ("beams", "weights", "margins", "users", "power")
+CONTROLS = ("beams", "weights", "margins", "users", "power", "backoff")
 BEAMS = CONTROLS[:1]
 OBSERVATIONS = ("slots", "links", "channel")  # the built-in ones, to decide by
 
@@ -42,7 +42,9 @@ class ActionLayout:
                 "knows the true channel. Set report_delay or report_noise, as walking does."
             )
         by_ue, by_rbl = (config.n_ues,), (config.n_rbls, config.n_links)
-        shapes = dict(zip(CONTROLS, [(config.n_slots,), by_ue, by_ue, by_rbl, by_rbl], strict=True))
+        shapes = dict(
+            zip(CONTROLS, [(config.n_slots,), by_ue, by_ue, by_rbl, by_rbl, by_ue], strict=True)
+        )
         self.shapes: dict[str, tuple[int, ...]] = {name: shapes[name] for name in controls}
         *starts, self.size = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
         self.shape = (self.size,)

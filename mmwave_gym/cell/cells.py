@@ -66,9 +66,8 @@ class Cells:
         )
         self.state = State.allocate(config, self.source, n_cells, world)
         self.loss_db = zeros(*self.state.amplitude.shape)
-        self._fresh: dict[
-            int, Floats | None
-        ] = {}  # the attenuation of cells that lack their losses
+        # The attenuation of each cell that still lacks its losses.
+        self._fresh: dict[int, Floats | None] = {}
         self.history, self.plans = self.state.history, self.state.plans
         self._bound: dict[Callable[..., Any], Callable[..., Any]] = {}
 
@@ -177,6 +176,8 @@ class Cells:
                 given["oldest_mbit"] = queues.oldest(cell)
         if (predictor := self.state.predictor) is not None and predictor.n_rbls:
             given["error"] = predictor.error[cell, :, :n_beams].copy()
+        if (outlook := self.state.outlook) is not None and outlook.is_on:
+            given["terms"] = outlook.terms[cell].copy()
         if self.state.network is not None and not self.state.network.isolated:
             number, given["site"] = divmod(cell, config.n_sites)
             given |= {key: each[number].copy() for key, each in self.network_knowledge().items()}
@@ -259,6 +260,7 @@ class Cells:
         """Return what decisions or a user's code gave. All else follows from the drop's seed."""
         others = [array for part in self._parts() or () for array in part.lasting()]
         others += self.state.predictor.lasting() if self.state.predictor else []
+        others += [self.state.outlook.offset] if self.state.outlook else []
         others += [self.loss_db, self.state.amplitude]
         return [*self.history, *self.plans, self.state.n_chosen, self.state.backlog, *others]
 

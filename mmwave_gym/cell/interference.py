@@ -34,6 +34,7 @@ class Network(NamedTuple):
     n_pairs: int  # beam pairs of a UE
     isolated: bool  # For one reference, no site is heard by another's UEs.
     fading: Fading  # of the `Crossings`
+    gain: Floats  # [cells, links, sites, slots]: their long-term gains
     delivered: Floats  # [networks, sites * UEs]: a view of the history's
 
 
@@ -49,6 +50,14 @@ def cells_of(network: Network | None, number: int) -> tuple[int, int]:
     if network is None:
         return number, number + 1
     return number * network.n_sites, (number + 1) * network.n_sites
+
+
+@inner
+def sites_beside(network: Network | None, cell: int) -> tuple[int, int]:
+    """Return the first and the end of the cells that one hears, itself among them."""
+    if network is None:
+        return cell, cell + 1
+    return (cell, cell + 1) if network.isolated else cells_of(network, cell // network.n_sites)
 
 
 @inner

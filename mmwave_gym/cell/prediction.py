@@ -45,7 +45,6 @@ class Predictor(NamedTuple):
     delay: int
     n_rbls: int
     noise: float
-    careful: bool  # whether the MCS allows for the error
     learnt: Ints  # [slots]: 1 + the mega block of the latest report that was taken in
     run: Ints  # [slots]: how many of the latest reports came in a row
     windows: Ints  # [slots, order + 1]: how often a report had just so many before it in a row
@@ -60,8 +59,8 @@ class Predictor(NamedTuple):
     @classmethod
     def allocate(cls, config: Config, n_cells: int) -> "Predictor":
         """Make room for many cells, if their method predicts or needs the error."""
-        careful, order = config.link_adaptation == "error-aware", config.prediction_order
-        is_used = (careful or order > 0) and not config.has_exact_reports
+        order = config.prediction_order
+        is_used = (config.adapts_links or order > 0) and not config.has_exact_reports
         sizes = (config.n_rbls, config.n_links, config.n_slots) if is_used else (0, 0, 0)
         return cls.of_size(n_cells, *sizes, order * is_used, config)
 
@@ -76,7 +75,6 @@ class Predictor(NamedTuple):
             config.report_delay,
             n_rbls,
             config.report_noise,
-            careful=config.link_adaptation == "error-aware",
             learnt=zeros(n_cells, n_slots, dtype=np.int64),
             run=zeros(n_cells, n_slots, dtype=np.int64),
             windows=zeros(n_cells, n_slots, size, dtype=np.int64),

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from mmwave_gym.cell.fairness import Fairness
 from mmwave_gym.cell.interference import Network, allocate_on_air
 from mmwave_gym.cell.margins import Margins
+from mmwave_gym.cell.outlook import Outlook
 from mmwave_gym.cell.prediction import Predictor
 from mmwave_gym.cell.queues import Queues
 from mmwave_gym.cell.reports import Reports
@@ -17,6 +18,7 @@ from mmwave_gym.config import Config
 from mmwave_gym.radio.alignment import Drop
 from mmwave_gym.radio.source import ChannelSource, Fading
 from mmwave_gym.scheduling.reception import OnAir
+from mmwave_gym.scheduling.risk import Risk
 from mmwave_gym.scheduling.rules import Rules, rules_of
 from mmwave_gym.scheduling.workspace import Plan, Ranking, Streams
 from mmwave_gym.world.own_world import OwnWorld
@@ -51,10 +53,11 @@ class State(NamedTuple):
     amplitude: Floats  # [cells, links, blocks]: the factor on each link's channels; see `losses.py`
     drops: Drop
     history: History
-    reports: Reports | None  # These four are None in the ideal cell, whose kernels leave them out.
+    reports: Reports | None  # These five are None in the ideal cell, whose kernels leave them out.
     margins: Margins | None
     queues: Queues | None
     predictor: Predictor | None
+    outlook: Outlook | None
     backlog: Floats  # [cells, UEs]: Mbit in the present mega block; no UEs with full buffers
     weight: Floats  # [cells, links]: in the present mega block
     rankings: Ranking  # its coefficients
@@ -71,9 +74,10 @@ class State(NamedTuple):
         history, network = History.allocate(config, n_cells), None
         if source.crossings is not None:
             delivered = history.delivered.reshape(-1, config.n_sites * config.n_ues)
-            fading = source.crossings.fading
-            network = Network(config.n_sites, config.beam_pairs, False, fading, delivered)
+            sizes, between = (config.n_sites, config.beam_pairs), source.crossings
+            network = Network(*sizes, False, between.fading, between.gain, delivered)
         has_packets, has_losses = bool(world.arrivals), config.blockers or world.attenuation
+        predictor = None if config.is_ideal else Predictor.allocate(config, n_cells)
         return cls(
             rules=rules_of(config),
             fairness=Fairness.of(config),
@@ -84,7 +88,8 @@ class State(NamedTuple):
             reports=None if config.is_ideal else Reports.allocate(config, n_cells),
             margins=None if config.is_ideal else Margins.allocate(config, n_cells),
             queues=None if config.is_ideal else Queues.allocate(config, n_cells, has_packets),
-            predictor=None if config.is_ideal else Predictor.allocate(config, n_cells),
+            predictor=predictor,
+            outlook=predictor and Outlook.allocate(config, predictor, n_cells),
             backlog=zeros(n_cells, config.n_ues * config.has_traffic),
             weight=zeros(n_cells, config.n_links),
             rankings=Ranking.allocate(config.n_rbls, config.n_links, config.n_slots, n_cells),
@@ -104,11 +109,13 @@ class Scratch(NamedTuple):
     fetched: Ints  # [links]: 1 where `truth` has the link's row
     crossing: Floats  # [RBL groups, links * other sites, streams, 2, LANES]: their true channels
     heard: Floats  # [links, RBL groups, LANES]: their interference
+    risk: Risk | None  # None in the ideal cell
 
     @classmethod
     def allocate(cls, config: Config) -> "Scratch":
         """Make room for one cell."""
         groups, entries = n_groups(config.n_rbls), (config.n_links, config.n_slots, 2, LANES)
+        sizes = config.n_rbls, config.n_streams, config.n_ues
         return cls(
             Streams.allocate(config.n_streams, config.n_links, config.n_ues),
             channel=zeros(groups, *entries),
@@ -118,4 +125,5 @@ class Scratch(NamedTuple):
                 groups, config.n_links * (config.n_sites - 1), config.n_streams, 2, LANES
             ),
             heard=zeros(config.n_links, groups, LANES),
+            risk=None if config.is_ideal else Risk.allocate(*sizes, len(config.mcs_efficiencies)),
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from mmwave_gym.cell.margins import Margins, set_margin
 from mmwave_gym.compiled.elementary import exp
-from mmwave_gym.compiled.jit import Floats, inner
+from mmwave_gym.compiled.jit import Floats, Ints, inner
 from mmwave_gym.compiled.lanes import LANES, load, store
 from mmwave_gym.radio.mcs import McsTable
 from mmwave_gym.scheduling.block import Block
@@ -18,6 +18,7 @@ from mmwave_gym.scheduling.workspace import Ranking
 
 FACTOR = 100.0  # on a weight or a share of power, at an action of 1
 MARGIN_DB = 10.0  # added at an action of 1
+BACKOFF_DB = 30.0  # taken off a stream's power at an action of 1
 
 
 class Steering(NamedTuple):
@@ -28,6 +29,7 @@ class Steering(NamedTuple):
     margins: int
     users: int
     power: int
+    backoff: int
 
 
 @inner
@@ -67,6 +69,13 @@ def restore_margins(margins: Margins | None, cell: int) -> None:
         return
     for ue in range(margins.margin_db.shape[1]):
         set_margin(margins, cell, ue, margins.margin_db[cell, ue])
+
+
+@inner
+def steer_backoff(start: int, action: Floats, ue_of: Ints, backoff: Floats) -> None:
+    """Write the factor on each link's power."""
+    for link, ue in enumerate(ue_of):
+        backoff[link] = 10.0 ** (max(_boxed(action[start + ue]), 0.0) * BACKOFF_DB / -10)
 
 
 @inner

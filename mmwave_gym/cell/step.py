@@ -22,6 +22,15 @@ from mmwave_gym.cell.fairness import geometric_mean, update_averages
 from mmwave_gym.cell.interference import cells_of, interfere, score_network
 from mmwave_gym.cell.losses import amplitude_of, attenuate
 from mmwave_gym.cell.margins import Margins, adapt_margins, set_margin, weaken
+from mmwave_gym.cell.outlook import (
+    expect_company,
+    follow_margins,
+    learn_offsets,
+    look_out,
+    note_failures,
+    risk_of,
+    shade,
+)
 from mmwave_gym.cell.prediction import Predictor, follow_beam, recall
 from mmwave_gym.cell.queues import Queues, admit_packets, queue_of, serve_queues
 from mmwave_gym.cell.reports import Reports, add_noise, reported_block, sound_beams
@@ -37,6 +46,7 @@ from mmwave_gym.scheduling.inner_layers import run_inner_layers
 from mmwave_gym.scheduling.priority import FORECAST, still_to_come, weight_of
 from mmwave_gym.scheduling.rates import copy_plan
 from mmwave_gym.scheduling.reception import OnAir, Overrides, send
+from mmwave_gym.scheduling.risk import Risk
 from mmwave_gym.scheduling.rules import INTERFERENCE_AWARE, Rules
 from mmwave_gym.scheduling.workspace import Plan
 
@@ -44,15 +54,7 @@ from mmwave_gym.scheduling.workspace import Plan
 @inlined
 def show_coefficients(state: State, cell: int, channel: Floats) -> None:
     """Begin the present mega block: find what each link and beam is worth in it."""
-    weigh_links(state, cell)
-    hear_reports(
-        state.predictor,
-        state.reports,
-        truth_of(state),
-        state.drops,
-        cell,
-        state.history.index[cell],
-    )
+    take_stock(state, cell)
     for link, slot in enumerate(state.drops.beam_of[cell]):
         believe(state, cell, state.history.index[cell], link, slot, channel, channel)
     block = block_of(state, cell, channel)
@@ -65,24 +67,18 @@ def play_beams(state: State, cell: int, beams: Ints, scratch: Scratch) -> None:
     block, plans = block_of(state, cell, scratch.channel), state.plans
     plan = Plan(beams, plans.links[cell], plans.power[cell], plans.rate[cell], plans.failed[cell])
     fetch_beliefs(state, cell, beams, scratch.channel)
-    run_inner_layers(state.rules, block, row(state.rankings, cell), beams, scratch.streams, plan)
+    follow_margins(state.outlook, state.margins, cell, block.ue_of)
+    risk, ranking = risk_of(state.outlook, cell, scratch.risk), row(state.rankings, cell)
+    run_inner_layers(state.rules, block, ranking, risk, beams, scratch.streams, plan)
     now = cell, state.history.index[cell], state.drops.beams[cell]
     rules, truth, state.n_chosen[cell] = state.rules, truth_of(state), len(beams)
-    meet_truth(state.predictor, state.reports, state.air, rules, truth, now, block, plan, scratch)
+    meet_truth(risk, state.reports, state.air, rules, truth, now, block, plan, scratch)
 
 
 @kernel
 def show_block(state: State, cell: int, index: int, report: Floats, belief: Floats) -> None:
     """Write the weights, and mega block `index`'s entries from every beam to every link."""
-    weigh_links(state, cell)
-    hear_reports(
-        state.predictor,
-        state.reports,
-        truth_of(state),
-        state.drops,
-        cell,
-        state.history.index[cell],
-    )
+    take_stock(state, cell)
     for slot in range(state.drops.n_beams[cell, 0]):
         for link in range(state.weight.shape[1]):
             believe(state, cell, index, link, slot, report, belief)
@@ -98,7 +94,8 @@ def play_allocation(
     """
     now = cell, state.history.index[cell], state.drops.beams[cell]
     fetch_truth(state.reports, truth_of(state), now, plan, scratch)
-    send(state.rules, block, scratch.truth, own.error, plan, own, scratch.streams, state.air, cell)
+    send(state.rules, block, scratch.truth, own.risk, plan, own, scratch.streams, state.air, cell)
+    note_failures(state.outlook, cell, own.risk)
     copy_plan(plan, row(state.plans, cell))
     state.n_chosen[cell], n_sites = len(plan.beams), cells_of(state.network, 0)[1]
     if cell % n_sites == n_sites - 1:
@@ -138,6 +135,7 @@ def take_feedback(state: State, cell: int, block: Block, plan: Plan, left: Float
     index, throughput = state.history.index[cell], state.history.throughput[cell]
     note_beams(state.history.chosen[cell], state.history.chosen_before[cell], plan.beams)
     adapt_margins(state.margins, cell, block.ue_of, plan)
+    learn_offsets(state.outlook, state.margins, cell, block.ue_of)
     sound_beams(state.reports, cell, index, plan.beams)
     carry(block, plan, left, throughput, None)
     serve_queues(state.queues, cell, index, throughput)
@@ -185,6 +183,18 @@ def begin_drops(
 
 
 @inlined
+def take_stock(state: State, cell: int) -> None:
+    """Begin a mega block: find the weights, hear new reports, and see what may disturb a link."""
+    history, drops, index = state.history, state.drops, state.history.index[cell]
+    weigh_links(state, cell)
+    hear_reports(state.predictor, state.reports, truth_of(state), drops, cell, index)
+    look_out(state.outlook, state.predictor, drops, cell, index)
+    last = history.chosen, history.chosen_before
+    expect_company(state.outlook, state.network, drops, last, cell, state.rules.n_chains)
+    follow_margins(state.outlook, state.margins, cell, drops.ue_of[cell])
+
+
+@inlined
 def weigh_links(state: State, cell: int) -> None:
     """Give each link its UE's weight, by the priority."""
     history, drops, n_rbls = state.history, state.drops, state.plans.links.shape[1]
@@ -229,6 +239,7 @@ def believe(
         add_noise(state.reports, cell, taken, link, slot, report)
     ue, own_beam = drops.ue_of[cell, link], drops.beam_of[cell, link] == slot
     weaken(state.margins, cell, ue, own_beam, link, slot, source, belief)
+    shade(state.outlook, cell, link, slot, belief)
 
 
 @inner
@@ -282,7 +293,7 @@ def fetch_beliefs(state: State, cell: int, beams: Ints, channel: Floats) -> None
 
 @inner
 def meet_truth(
-    predictor: Predictor | None,
+    risk: Risk | None,
     reports: Reports | None,
     air: OnAir | None,
     rules: Rules,
@@ -293,12 +304,11 @@ def meet_truth(
     scratch: Scratch,
 ) -> None:
     """Find which streams of the inner layers' plan fail. None can, where the belief is true."""
-    if predictor is None:
+    if risk is None:
         return
     if len(scratch.truth):
         fetch_truth(reports, truth, now, plan, scratch)
-        error = predictor.error[now[0], : len(block.beam_of) * predictor.careful]
-        send(rules, block, scratch.truth, error, plan, None, scratch.streams, air, now[0])
+        send(rules, block, scratch.truth, risk, plan, None, scratch.streams, air, now[0])
 
 
 @inner

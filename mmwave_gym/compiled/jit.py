@@ -84,6 +84,22 @@ def method_of_first_argument(function: _Function) -> _Function:
     return function
 
 
+def unless_none(function: _Function) -> _Function:
+    """Like `inner`, but the answer is None where the first argument is.
+
+    An `if` in the function would give an answer that may be either, which no later test prunes.
+    """
+
+    def either(first: Any, *others: Any) -> Any:
+        return None if first is None else function(first, *others)
+
+    def choose(first: Any, *_: Any) -> Any:
+        return (lambda *_: None) if first == types.none else function
+
+    overload(either, jit_options=_INNER | {"forceinline": True}, strict=False)(choose)
+    return cast(_Function, either)
+
+
 def row(arrays: _Arrays, index: int) -> _Arrays:
     """From a NamedTuple of arrays that hold many cells, take the views of one."""
     return type(arrays)(*(array[index] for array in arrays))

@@ -96,8 +96,8 @@ class BaseEnv:
     def split_action(self, action: Any) -> Any:
         """Name the parts of an action, or of a batch, by their controls. They are views of it.
 
-        `beams` is [..., slots], `weights` and `margins` are [..., UEs], and `users` and `power` are
-        [..., RBLs, links].
+        `beams` is [..., slots], `weights`, `margins` and `backoff` are [..., UEs], and `users` and
+        `power` are [..., RBLs, links].
         """
         if self._discrete:
             raise InputError("A discrete action has no parts: it is the number of a beam set.")

@@ -69,6 +69,7 @@ class AgentCells(Cells):
         rules = rules._replace(
             greedy=rules.greedy and "users" not in controls,
             power=GIVEN if "power" in controls else rules.power,
+            backs_off="backoff" in controls,
         )
         self.state = self.state._replace(rules=rules)
         self.rewards = Rewards.allocate(config, n_cells)

@@ -64,7 +64,7 @@ class MmWaveEnv(BaseEnv, gymnasium.Env[Any, Any]):
         attenuation: A function of `(rng, config)` that returns losses in dB, [blocks, UEs] or
             [blocks, UEs, UE beams]. "file.py:name" can name either function.
         render_mode: "rgb_array" or "human".
-        controls: Any of "beams", "weights", "margins", "users" and "power".
+        controls: Any of "beams", "weights", "margins", "users", "power" and "backoff".
         observation: "slots", "links" or "channel", or a function of the `View` that returns an
             array or a dict of arrays, with the cells first. "file.py:name" can name a function.
         **fields: Any field of `Config`. `reward` may also be a function of the `View` after the

@@ -2,7 +2,13 @@
 
 from mmwave_gym.cell.interference import cells_of
 from mmwave_gym.cell.state import Scratch, State
-from mmwave_gym.cell.steering import restore_margins, shift_margins, steer_coefficients, steer_rbls
+from mmwave_gym.cell.steering import (
+    restore_margins,
+    shift_margins,
+    steer_backoff,
+    steer_coefficients,
+    steer_rbls,
+)
 from mmwave_gym.cell.step import block_of, deliver, play_beams, show_coefficients
 from mmwave_gym.compiled.jit import Ints, kernel, row
 from mmwave_gym.envs.actions import Actions, choose_beams
@@ -49,6 +55,8 @@ def take_turns(
                 )
                 if at.users >= 0 or at.power >= 0:
                     steer_rbls(at, action, rows.n_rbls, ranking)
+                if at.backoff >= 0:
+                    steer_backoff(at.backoff, action, state.drops.ue_of[cell], ranking.backoff)
                 if at.margins >= 0:
                     shift_margins(state.margins, cell, at.margins, action)
                 play_beams(state, cell, beams, scratch)

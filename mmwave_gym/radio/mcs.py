@@ -15,6 +15,7 @@ class McsTable(NamedTuple):
     """The MCS levels, in rising order."""
 
     thresholds: Floats  # [levels]: the least SINR, linear
+    log_thresholds: Floats  # [levels]
     rates: Floats  # [levels]: Mbit/s in one RBL
     slopes: Floats  # [levels]: the least rate for each unit of SINR, of the steps up to a level
 
@@ -25,7 +26,7 @@ class McsTable(NamedTuple):
         rates = config.rbl_bandwidth_mhz * np.array(config.mcs_efficiencies)
         with np.errstate(divide="ignore"):
             steps = np.diff(rates, prepend=0) / np.diff(thresholds, prepend=0)
-        return cls(thresholds, rates, np.minimum.accumulate(steps))
+        return cls(thresholds, np.log(thresholds), rates, np.minimum.accumulate(steps))
 
 
 class Curve(NamedTuple):

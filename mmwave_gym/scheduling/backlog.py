@@ -12,10 +12,10 @@ NOTHING_MBIT = 1e-9
 
 
 @inner
-def open_backlogs(block: Block, left: Floats) -> None:
-    """Write the rate that would carry each UE's whole backlog in one mega block."""
+def open_backlogs(block: Block, left: Floats, factor: float) -> None:
+    """Write the rate that would carry `factor` times each UE's backlog in one mega block."""
     for ue in range(len(block.backlog)):
-        left[ue] = block.backlog[ue] / BLOCK_S
+        left[ue] = factor * block.backlog[ue] / BLOCK_S
 
 
 @inner
@@ -51,7 +51,7 @@ def carry(
     block: Block, plan: Plan, left: Floats, throughput: Floats, arrived: Floats | None
 ) -> None:
     """Write each UE's throughput, and if asked what arrives of each stream [RBLs, streams]."""
-    open_backlogs(block, left)
+    open_backlogs(block, left, 1.0)
     for ue in range(len(throughput)):
         throughput[ue] = 0.0
     for rbl in range(len(plan.links)):

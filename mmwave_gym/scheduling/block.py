@@ -12,6 +12,7 @@ from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.compiled.jit import Complexes, Floats, Ints, zeros
 from mmwave_gym.compiled.lanes import LANES, n_groups
 from mmwave_gym.scheduling.priority import FORECAST, PROPORTIONAL_FAIR, weigh_ues
+from mmwave_gym.scheduling.risk import N_TERMS
 from mmwave_gym.scheduling.rules import Rules
 
 # Far past any real value, and small enough that no product in a kernel overflows.
@@ -37,7 +38,8 @@ class MegaBlock:
 
     Args:
         channel: Complex [RBLs, links, preferred beams], the belief: the reports or a prediction
-            from them, weakened by the margins. |h|² is the SNR at full power.
+            from them, weakened by the margins or by `expected-rate`. |h|² is the SNR at full
+            power.
         beam_of: [links], each link's own beam, as a place on the last axis of `channel`.
         beam_gram: Complex [preferred beams, preferred beams], wᵢᴴ·wⱼ of the analog beams.
         average_rate: [UEs], R in Mbit/s.
@@ -119,6 +121,7 @@ class MegaBlock:
             ("waited", waited, np.int64, 0, {"UEs": n_ues}),
             ("oldest_mbit", oldest_mbit, float, 0, {"UEs": n_ues}),
             ("error", error, float, 0, {"links": n_links, "beams": n_beams}),
+            ("terms", None, float, -_HUGE, {"links": n_links, "terms": N_TERMS}),
         ):
             if (value := given.get(name) if value is None else value) is not None:
                 endless = name == "backlog_mbit"

@@ -1,11 +1,15 @@
 """Everything that follows the choice of beams, in one call."""
 
-from mmwave_gym.compiled.jit import Ints, inlined
+from mmwave_gym.compiled.jit import Ints, inlined, inner
 from mmwave_gym.compiled.lanes import LANES, lane_sum
+from mmwave_gym.scheduling.adaptation import adapt_group
 from mmwave_gym.scheduling.backlog import charge_in_order, open_backlogs
 from mmwave_gym.scheduling.block import Block
-from mmwave_gym.scheduling.rates import record_group
-from mmwave_gym.scheduling.rules import Rules
+from mmwave_gym.scheduling.power import back_off
+from mmwave_gym.scheduling.precoding import scale_precoder
+from mmwave_gym.scheduling.rates import compute_rates, record_group
+from mmwave_gym.scheduling.risk import Risk
+from mmwave_gym.scheduling.rules import EXPECTED_RATE, THRESHOLD, Rules
 from mmwave_gym.scheduling.selection import (
     admit_in_turns,
     best_of_each_beam,
@@ -18,19 +22,32 @@ from mmwave_gym.scheduling.workspace import Plan, Ranking, Streams
 
 @inlined
 def run_inner_layers(
-    rules: Rules, block: Block, ranking: Ranking, beams: Ints, streams: Streams, plan: Plan
+    rules: Rules,
+    block: Block,
+    ranking: Ranking,
+    risk: Risk | None,
+    beams: Ints,
+    streams: Streams,
+    plan: Plan,
 ) -> float:
     """Select links, precode and share power on a beam set, and return Σ weight·rate.
 
     `ranking` must hold the block's coefficients. The links, powers and rates go into `plan`.
     Eight RBLs are planned at once. Where a UE's data runs out among them, the later ones are
     planned again without it.
+
+    With `expected-rate`, RBLs that nobody needs go round the UEs again, for a safer MCS.
     """
-    open_backlogs(block, streams.left)
-    rbl, value, count, in_turns = 0, 0.0, 0, False
+    headroom = _headroom(rules, risk)
+    open_backlogs(block, streams.left, max(headroom, 1.0))
+    rbl, value, count, in_turns, is_first_lap = 0, 0.0, 0, False, True
     while rbl < len(plan.links):
         if rbl == 0 or len(block.backlog):
             count = list_candidates(block, beams, streams.left, streams.candidates)
+            if headroom and not count:
+                open_backlogs(block, streams.left, headroom)
+                count = list_candidates(block, beams, streams.left, streams.candidates)
+                is_first_lap = False
             in_turns = needs_turns(rules, block.ue_of, streams.candidates[:count])
         group, candidates = rbl // LANES, streams.candidates[:count]
         if in_turns:
@@ -38,10 +55,34 @@ def run_inner_layers(
         else:
             best_of_each_beam(len(beams), ranking.coefficient[group], candidates, streams)
         worth = lane_sum(serve_links(rules, block, ranking, group, beams, streams))
+        if rules.backs_off:
+            back_off(ranking.backoff, len(beams), streams)
+            worth = lane_sum(compute_rates(rules, len(beams), streams))
+        _foresee_rates(rules, block, risk, group, beams, streams)
         record_group(streams, rbl, len(beams), plan)
         if len(block.backlog):
             rbl, worth = charge_in_order(block, plan, len(beams), rbl, streams.left)
         else:
             rbl += LANES
-        value += worth
+        value += worth if is_first_lap else 0.0
     return value
+
+
+@inner
+def _headroom(rules: Rules, risk: Risk | None) -> float:
+    """Return the factor on each backlog under `expected-rate`, and else 0."""
+    if risk is None:
+        return 0.0
+    return risk.law.headroom if rules.adaptation == EXPECTED_RATE and len(risk.terms) else 0.0
+
+
+@inner
+def _foresee_rates(
+    rules: Rules, block: Block, risk: Risk | None, group: int, beams: Ints, streams: Streams
+) -> None:
+    """With queues, take the rates that link adaptation will send, or packets would stay short."""
+    if risk is None:
+        return
+    if len(block.backlog) and len(risk.terms) and rules.adaptation != THRESHOLD:
+        scale_precoder(rules.zero_forcing, len(beams), streams)
+        adapt_group(rules, block, risk, group, beams, streams)

@@ -57,6 +57,14 @@ def take_shares(share: Floats, n: int, streams: Streams) -> None:
 
 
 @inner
+def back_off(factor: Floats, n: int, streams: Streams) -> None:
+    """Multiply each stream's power by its link's factor. What that saves goes unused."""
+    for u in range(n):
+        for place in range(LANES):
+            streams.power[u, place] *= factor[max(int(streams.link[u, place]), 0)]
+
+
+@inner
 def expect_interference(
     block: Block, beam_power: Floats, group: int, beams: Ints, streams: Streams
 ) -> None:

@@ -11,6 +11,7 @@ from mmwave_gym.compiled.lanes import (
     load_complex,
     maximum,
     minimum,
+    multiply_add,
     real_part,
     splat,
     sqrt,
@@ -132,3 +133,32 @@ def invert(size: int, matrix: Floats) -> Lanes:
                     entry = load_complex(matrix, i, j) - factor * load_complex(matrix, k, j)
                     store(matrix, i, j, entry)
     return smallest
+
+
+@inner
+def scale_precoder(zero_forcing: bool, n: int, streams: Streams) -> None:
+    """Write the configured A, once `precode` has run. A stream that ZF cannot serve is silent."""
+    for u in range(n):
+        gain = load(streams.gain, u)
+        for i in range(n):
+            if zero_forcing:
+                entry = where(gain > 0.0, load_complex(streams.matrix, i, n + u) * sqrt(gain), 0j)
+            else:
+                entry = splat(1 + 0j if i == u else 0j)
+            store(streams.matrix, i, n + u, entry)
+
+
+@inner
+def received(n: int, u: int, streams: Streams) -> tuple[Lanes, Lanes]:
+    """Return a stream's signal, and its noise and interference, once H stands beside A."""
+    signal, noise = splat(0.0), splat(1.0)
+    for other in range(n):
+        through = splat(0j)
+        for i in range(n):
+            weight = load_complex(streams.matrix, i, n + other)
+            through = multiply_add(load_complex(streams.matrix, u, i), weight, through)
+        if other == u:
+            signal = abs2(through) * load(streams.power, other)
+        else:
+            noise += abs2(through) * load(streams.power, other)
+    return signal, noise

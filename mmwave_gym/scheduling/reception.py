@@ -3,34 +3,35 @@
 The precoder A, with columns of unit radiated power, stands in the right half of `streams.matrix`.
 """
 
+import math
 from typing import NamedTuple
 
-from mmwave_gym.compiled.elementary import exp
 from mmwave_gym.compiled.jit import Complexes, Floats, Ints, inner
 from mmwave_gym.compiled.lanes import (
     LANES,
-    Lanes,
-    abs2,
     load,
     load_complex,
-    multiply_add,
-    splat,
     sqrt,
     store,
     where,
 )
 from mmwave_gym.radio.mcs import McsTable, mcs_rate
+from mmwave_gym.scheduling.adaptation import adapt_group, settle_rates
 from mmwave_gym.scheduling.block import Block
-from mmwave_gym.scheduling.precoding import gather_channel, precode, radiated_power
+from mmwave_gym.scheduling.precoding import (
+    gather_channel,
+    precode,
+    radiated_power,
+    received,
+    scale_precoder,
+)
 from mmwave_gym.scheduling.rates import compute_rates, recall_group, record_group
-from mmwave_gym.scheduling.rules import Rules
+from mmwave_gym.scheduling.risk import Risk
+from mmwave_gym.scheduling.rules import EXPECTED_RATE, Rules
 from mmwave_gym.scheduling.workspace import Plan, Streams
 
 # A column whose largest weight is 1, and that radiates less than this, has cancelled itself.
 _SILENT = 1e-12
-# Of the error-aware MCS. Both were chosen on validation drops.
-BACK_OFF = 0.85  # standard deviations of ln SINR
-LEAK_SPREAD = 0.7  # the variance of unknown interference, over its squared mean
 
 
 class Overrides(NamedTuple):
@@ -39,7 +40,7 @@ class Overrides(NamedTuple):
     precoding: Complexes  # [RBLs, L, L]: its own, with each column's largest weight at 1 or 0
     rate: Floats  # [RBLs, L]: those of its own MCS
     used: Complexes  # [RBLs, L, L]: room for the precoder that is used
-    error: Floats  # [links, beams]: of its block's belief, if the cell's MCS is to allow for that
+    risk: Risk  # its block's, with no links unless the cell's link adaptation picks its MCS
 
 
 class OnAir(NamedTuple):
@@ -55,7 +56,7 @@ def send(
     rules: Rules,
     block: Block,
     truth: Floats,
-    error: Floats,
+    risk: Risk,
     plan: Plan,
     own: Overrides | None,
     streams: Streams,
@@ -65,8 +66,8 @@ def send(
     """Write each stream's rate and whether it fails. An empty `truth` says that the belief is.
 
     `own` is None for a plan of the inner layers, whose rates are known already. An agent's kernel
-    then need not compile what only schedulers use. Unless `error` [links, beams] is empty, each MCS
-    is picked again to allow for it. With several sites, the `cell`'s part of `air` is written.
+    then need not compile what only schedulers use. Unless `risk` has no links, each MCS is
+    picked again to allow for it. With several sites, the `cell`'s part of `air` is written.
     """
     for group in range(len(block.channel)):
         recall_group(plan, group, streams)
@@ -79,14 +80,22 @@ def send(
         else:
             can_fail |= len(own.rate) > 0
             follow_overrides(rules, block, group, plan, own, streams)
-        if len(error):
-            pick_careful_rates(rules, block, error, group, plan.beams, streams)
+        if len(risk.terms):
+            adapt_group(rules, block, risk, group, plan.beams, streams)
             record_group(streams, group * LANES, len(plan.beams), plan)
             can_fail = True
         if can_fail:
             channel = truth if len(truth) else block.channel
-            mark_failures(rules.table, block, channel, group, plan, streams)
+            rates_through(rules.table, block, channel, group, plan.beams, streams)
             note_on_air(air, cell, group, len(plan.beams), streams)
+        for rbl in range(group * LANES, min((group + 1) * LANES, len(plan.links))):
+            for u in range(len(plan.beams)):
+                risk.reached[rbl, u] = streams.rate[u, rbl % LANES] if can_fail else math.inf
+    if len(risk.terms) and rules.adaptation == EXPECTED_RATE:
+        settle_rates(rules.table, block, risk, plan)
+    for rbl in range(len(plan.links)):
+        for u in range(len(plan.beams)):
+            plan.failed[rbl, u] = risk.reached[rbl, u] < plan.rate[rbl, u]
 
 
 @inner
@@ -95,7 +104,7 @@ def note_on_air(air: OnAir | None, cell: int, group: int, n: int, streams: Strea
     if air is None:
         return
     for u in range(n):
-        signal, noise = _received(n, u, streams)
+        signal, noise = received(n, u, streams)
         store(air.signal, cell, group, u, signal)
         store(air.noise, cell, group, u, noise)
         for i in range(n):
@@ -127,19 +136,6 @@ def follow_overrides(
 
 
 @inner
-def scale_precoder(zero_forcing: bool, n: int, streams: Streams) -> None:
-    """Write the configured A, once `precode` has run. A stream that ZF cannot serve is silent."""
-    for u in range(n):
-        gain = load(streams.gain, u)
-        for i in range(n):
-            if zero_forcing:
-                entry = where(gain > 0.0, load_complex(streams.matrix, i, n + u) * sqrt(gain), 0j)
-            else:
-                entry = splat(1 + 0j if i == u else 0j)
-            store(streams.matrix, i, n + u, entry)
-
-
-@inner
 def take_precoder(
     gram: Complexes, beams: Ints, precoding: Complexes, group: int, streams: Streams
 ) -> None:
@@ -164,65 +160,5 @@ def rates_through(
     seen = Block(channel, block.gram, block.beam_of, block.ue_of, block.weight, block.backlog)
     gather_channel(seen, group, beams, streams.link, streams.weight, streams.matrix, -1.0)
     for u in range(len(beams)):
-        signal, noise = _received(len(beams), u, streams)
+        signal, noise = received(len(beams), u, streams)
         store(streams.rate, u, mcs_rate(table, signal / noise))
-
-
-@inner
-def pick_careful_rates(
-    rules: Rules, block: Block, error: Floats, group: int, beams: Ints, streams: Streams
-) -> None:
-    """Write each stream's rate at its expected SINR, less a back-off for how much that can vary.
-
-    The belief's error adds an unknown part to the stream's own signal, and to the interference.
-    """
-    n, matrix, unknown = len(beams), streams.matrix, streams.spare[0]
-    gather_channel(block, group, beams, streams.link, streams.weight, matrix, -1.0)
-    for u in range(n):
-        stray, leak = splat(0.0), splat(0.0)
-        for i in range(n):
-            for place in range(LANES):
-                link = int(streams.link[u, place])
-                unknown[i, place] = error[link, beams[i]] if link >= 0 else 0.0
-        for other in range(n):
-            through = splat(0.0)
-            for i in range(n):
-                through += load(unknown, i) * abs2(load_complex(matrix, i, n + other))
-            if other == u:
-                stray = through * load(streams.power, other)
-            else:
-                leak += through * load(streams.power, other)
-        known, noise = _received(n, u, streams)
-        signal, noise = known + stray + 1e-100, noise + leak
-        # The squared coefficients of variation, of the signal and of what disturbs it.
-        spread = stray * (2.0 * known + stray) / (signal * signal)
-        spread += LEAK_SPREAD * (leak / noise) * (leak / noise)
-        sinr = signal / noise * exp(-BACK_OFF * sqrt(spread))
-        store(streams.rate, u, mcs_rate(rules.table, sinr))
-
-
-@inner
-def _received(n: int, u: int, streams: Streams) -> tuple[Lanes, Lanes]:
-    """Return a stream's signal, and its noise and interference, once H stands beside A."""
-    signal, noise = splat(0.0), splat(1.0)
-    for other in range(n):
-        through = splat(0j)
-        for i in range(n):
-            weight = load_complex(streams.matrix, i, n + other)
-            through = multiply_add(load_complex(streams.matrix, u, i), weight, through)
-        if other == u:
-            signal = abs2(through) * load(streams.power, other)
-        else:
-            noise += abs2(through) * load(streams.power, other)
-    return signal, noise
-
-
-@inner
-def mark_failures(
-    table: McsTable, block: Block, truth: Floats, group: int, plan: Plan, streams: Streams
-) -> None:
-    """A stream fails if its true SINR does not reach its MCS."""
-    rates_through(table, block, truth, group, plan.beams, streams)
-    for rbl in range(group * LANES, min((group + 1) * LANES, len(plan.links))):
-        for u in range(len(plan.beams)):
-            plan.failed[rbl, u] = streams.rate[u, rbl % LANES] < plan.rate[rbl, u]

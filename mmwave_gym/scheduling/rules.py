@@ -3,12 +3,13 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-from mmwave_gym.config import POWER_RULES, PRIORITIES, Config
+from mmwave_gym.config import ADAPTATIONS, POWER_RULES, PRIORITIES, Config
 from mmwave_gym.radio.mcs import Curve, McsTable
 
 EQUAL, WATER_FILLING, INTERFERENCE_AWARE, CONVEX, MCS = range(len(POWER_RULES))
 UNWEIGHTED = len(POWER_RULES)  # water-filling as if all weights were equal, for one baseline
 GIVEN = UNWEIGHTED + 1  # an agent's own shares
+THRESHOLD, ERROR_AWARE, EXPECTED_RATE = range(len(ADAPTATIONS))
 
 
 class Rules(NamedTuple):
@@ -18,6 +19,8 @@ class Rules(NamedTuple):
     greedy: bool  # the user selection: greedy, or by coefficient
     power: int  # a place in POWER_RULES
     priority: int  # a place in PRIORITIES
+    adaptation: int  # a place in ADAPTATIONS
+    backs_off: bool  # whether an agent lowers the powers
     table: McsTable
     curve: Curve
     n_chains: int
@@ -38,6 +41,8 @@ def rules_of(config: Config) -> Rules:
         greedy,
         power,
         priority,
+        ADAPTATIONS.index(config.link_adaptation),
+        False,
         McsTable.of(config),
         Curve.of(config),
         config.n_rf_chains,

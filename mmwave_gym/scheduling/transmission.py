@@ -28,9 +28,7 @@ _FAULTS = (
     "power must sum to at most 1 in each RBL, but sums to {total} in RBL {rbl}.",
 )
 _BEAMS, _NO_SUCH_LINK, _WRONG_BEAM, _UE_TWICE, _POWER, _BUDGET = range(len(_FAULTS))
-_NO_OVERRIDES = Overrides(
-    np.zeros((0, 0, 0), complex), np.zeros((0, 0)), np.zeros((0, 0, 0), complex), np.zeros((0, 0))
-)
+_NO_MATRICES, _NO_RATES = np.zeros((0, 0, 0), complex), np.zeros((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +93,7 @@ def _deliver(
     throughput: Floats,
     arrived: Floats,
 ) -> None:
-    send(rules, block, truth, own.error, plan, own, streams, None, 0)
+    send(rules, block, truth, own.risk, plan, own, streams, None, 0)
     carry(block, plan, streams.left, throughput, arrived)
 
 
@@ -130,7 +128,10 @@ def check_allocation(
                 total=power[rbl].sum(),
             )
         )
-    own = _NO_OVERRIDES
+    risk = workspace(block, len(beams)).risk
+    if allocation.mcs is not None or config.link_adaptation == "threshold":
+        risk = risk._replace(terms=risk.terms[:0])
+    own = Overrides(_NO_MATRICES, _NO_RATES, _NO_MATRICES, risk)
     if allocation.precoding is not None:
         axes = {"RBLs": n_rbls, "L": len(beams), "streams": len(beams)}
         parts = checks.array("precoding", allocation.precoding, complex, **axes)[..., None]
@@ -143,8 +144,6 @@ def check_allocation(
         mcs = checks.array("mcs", allocation.mcs, np.int64, RBLs=n_rbls, L=len(beams))
         checks.within("mcs", mcs, 0, len(rates) - 1)
         own = own._replace(rate=rates[mcs * (links >= 0)])
-    elif config.link_adaptation == "error-aware" and block.error.any():
-        own = own._replace(error=block.error.copy())
     return Plan(beams, links, power, np.empty_like(power), np.zeros(power.shape, bool)), own
 
 

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from mmwave_gym.compiled.jit import Floats, Ints, zeros
 from mmwave_gym.compiled.lanes import LANES, n_groups
+from mmwave_gym.config import MAX_MCS_LEVELS
 from mmwave_gym.scheduling.block import Allocation, MegaBlock
+from mmwave_gym.scheduling.risk import PLAIN_TERMS, Risk
 
 
 class Ranking(NamedTuple):
@@ -24,6 +26,7 @@ class Ranking(NamedTuple):
     link_total: Floats  # [links]: the coefficient summed over RBLs
     beam_total: Floats  # [beams]: the beam's coefficient
     share: Floats  # [RBL groups, links, LANES]: an agent's shares of the power, if it gives any
+    backoff: Floats  # [links]: an agent's factor on each link's power, likewise
 
     @classmethod
     def allocate(cls, n_rbls: int, n_links: int, n_beams: int, *cells: int) -> "Ranking":
@@ -39,6 +42,7 @@ class Ranking(NamedTuple):
             link_total=zeros(*cells, n_links),
             beam_total=zeros(*cells, n_beams),
             share=zeros(*cells, groups, n_links, LANES),
+            backoff=zeros(*cells, n_links),
         )
 
 
@@ -107,13 +111,19 @@ class Workspace(NamedTuple):
     ranking: Ranking
     streams: Streams
     plan: Plan
+    risk: Risk
 
 
 def workspace(block: MegaBlock, n_rf_chains: int) -> Workspace:
     """Return room for L = min(K, beams) streams. This thread's next call may reuse it."""
     n_rbls, n_links, n_beams = block.channel.shape
     sizes = n_rbls, n_links, len(block.average_rate), n_beams, min(n_rf_chains, n_beams)
-    return _workspace(threading.get_ident(), *sizes)
+    work = _workspace(threading.get_ident(), *sizes)
+    if (terms := block._given.get("terms")) is None:
+        if "error" not in block._given or not block.error.any():
+            return work
+        terms = np.tile(PLAIN_TERMS, (n_links, 1))
+    return work._replace(risk=work.risk._replace(error=block.error.copy(), terms=terms.copy()))
 
 
 @lru_cache(maxsize=16)
@@ -124,4 +134,5 @@ def _workspace(
         Ranking.allocate(n_rbls, n_links, n_beams),
         Streams.allocate(n_streams, n_links, n_ues),
         Plan.allocate(n_rbls, n_streams),
+        Risk.allocate(n_rbls, n_streams, n_ues, MAX_MCS_LEVELS),
     )

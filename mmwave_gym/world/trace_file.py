@@ -21,6 +21,8 @@ _NAMES = f"one size ({', '.join(_MBIT)}) and one time or gap ({', '.join(_SECOND
 _SEPARATORS = ";\t|, "  # A comma comes late, since it may be a decimal mark.
 _HEAD = 1000  # lines, from which the form of a file is told
 _NUMBER = re.compile(r"[-+]?(\d[\d.,']*( \d{3}[\d.,]*)*|[.,]\d+)(e[-+]?\d+)?|nan|inf", re.I | re.A)
+# A spreadsheet's error, such as #DIV/0!, in place of a row's first number is no comment.
+_COMMENT = re.compile(r'[ \t"]*(?!#([A-Z/0]{2,}[!?]?|#{2,})"?[;,|\s]\s*"?[\d#])#')
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
 
 
@@ -76,7 +78,7 @@ def _find_form(head: list[str]) -> _Form:
     """Find the header, or else the first row of two numbers. What stands above is a title."""
     above: list[tuple[int, str]] = []
     for number, line in enumerate(head):
-        is_comment = line.lstrip(' \t"').startswith("#")
+        is_comment = bool(_COMMENT.match(line))
         for separator in _SEPARATORS:
             cells = _cells(line.replace("#", "", is_comment), separator)
             names = [re.sub(r"[ -]", "_", cell.lower()) for cell in cells]
@@ -124,7 +126,7 @@ def _rows(lines: Iterator[str], form: _Form) -> Iterator[tuple[int, list[str]]]:
         cells = (
             _cells(line, separator) if '"' in line or separator == " " else line.split(separator)
         )
-        if not "".join(cells).strip() or cells[0].lstrip().startswith("#"):
+        if not "".join(cells).strip() or ("#" in line and _COMMENT.match(line)):
             continue
         if len(cells) <= last or "".join(cells[form.width :]).strip():
             raise InputError(

@@ -49,7 +49,8 @@ class _Folder:
 @dataclass(frozen=True)
 class _Design:
     controls: tyro.conf.UseAppendAction[list[tuple[str, ...]]] = field(default_factory=list)
-    """What the agent decides: any of beams (the default), weights, margins, users and power."""
+    """What the agent decides: any of beams (the default), weights, margins, users, power and
+    backoff."""
     observation: str | None = None
     """What it sees: slots (the default), links, channel, or file.py:name of your own function.
     --reward takes such a name too."""

@@ -37,9 +37,9 @@ _SIMPLE = ("random", "round-robin", "heuristic")
 _GREEDY = ("greedy", "greedy-forecast")
 _LATE = (*_SIMPLE, "sticky", "greedy", "predictive", "predictive-tuned", "exact-knowledge")
 BASELINES = {
-    "paper": (*_SIMPLE, "best-beams", *_GREEDY),
+    "paper": (*_SIMPLE, "best-beams", *_GREEDY, "least-power"),
     "no-precoder": (*_SIMPLE, "best-beams", *_GREEDY),
-    "crowded": (*_SIMPLE, *_GREEDY),
+    "crowded": (*_SIMPLE, *_GREEDY, "least-power"),
     "walking": _LATE,
     "sounding": _LATE,
     "xr": (
@@ -52,13 +52,23 @@ BASELINES = {
         "frame-aware",
         "frame-search",
     ),
-    "dense": (*_SIMPLE, "coordinated-beams", "greedy", "common-plan", "coordinated", "isolated"),
+    "dense": (
+        *_SIMPLE,
+        "coordinated-beams",
+        "greedy",
+        "common-plan",
+        "coordinated",
+        "priced-plan",
+        "priced",
+        "isolated",
+    ),
     "headset": (
         *_SIMPLE,
         "sticky",
         "predictive-tuned",
         "frame-aware",
         "frame-search",
+        "frame-robust",
         "exact-knowledge",
     ),
 }

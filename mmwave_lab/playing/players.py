@@ -191,6 +191,8 @@ class BaselinePlayer(Player):
         if not (baseline.beams_only or baseline.reads_truth):
             for name in self.method.keys() & {"user_selection", "power"}:
                 raise InputError(f"{self.name} has inner layers of its own, so it takes no {name}.")
+        for name in self.method.keys() & baseline.cell_method.keys():
+            raise InputError(f"{self.name} brings its own {name}, so it takes no other.")
         for cell in _drops(world, seeds if baseline.has_size_limit else seeds[:1]):
             for drop in (row(cell.source.drops, site) for site in range(cell.n_cells)):
                 baseline.check_size(drop.beam_of, int(drop.n_beams[0]), world.config.n_rbls)
@@ -211,6 +213,7 @@ class BaselinePlayer(Player):
         baseline = copies[0]
         if baseline.reads_truth:
             world = world._replace(config=world.config.with_exact_knowledge())
+        world = world.under(baseline.cell_method)
         if baseline.answers != "allocation":  # Nothing is sent, so there is nothing to measure.
             world = world._replace(metrics={})
         for cell in _drops(world, seeds, baseline.hears_nobody):

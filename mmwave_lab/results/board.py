@@ -116,9 +116,10 @@ class Board:
         """How to read the table."""
         marked = any(row.scores and not row.scores.achievable for row in self.rows)
         return (
-            "The score is the GM in Mbit/s, or with traffic the share of packets on time. Brackets are "
-            "95% intervals, and ratios are paired. In the beams track a policy chooses only beams, "
-            "and all else is open." + (" A star marks what no BS can achieve." if marked else "")
+            "The score is the GM in Mbit/s, or with traffic the share of packets on time. Brackets "
+            "are 95% intervals, and ratios are paired. In the beams track a policy chooses only "
+            "beams, and all else is open."
+            + (" A star marks what no BS can achieve." if marked else "")
         )
 
     def rows_of(self, task: str) -> list[Row]:

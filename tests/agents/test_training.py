@@ -66,9 +66,9 @@ def drops(monkeypatch):
     """The seed of every drop that any env starts."""
     started, reset = [], Cells.reset
 
-    def spy(self, cells, drop_seeds):
+    def spy(self, cells, drop_seeds, *drawn):
         started.extend(drop_seeds.tolist())
-        reset(self, cells, drop_seeds)
+        reset(self, cells, drop_seeds, *drawn)
 
     monkeypatch.setattr(Cells, "reset", spy)
     return started

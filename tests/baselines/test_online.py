@@ -17,8 +17,15 @@ from mmwave_gym import Config, MegaBlock, transmit
 from helpers.blocks import random_block, worked_cases
 from oracles import ideal as oracle
 
-NEED_QUEUES = ("m-lwdf", "max-weight", "frame-aware", "frame-search")
-NEED_SITES = ("coordinated-beams", "coordinated", "common-plan", "isolated")
+NEED_QUEUES = ("m-lwdf", "max-weight", "frame-aware", "frame-search", "frame-robust")
+NEED_SITES = (
+    "coordinated-beams",
+    "coordinated",
+    "common-plan",
+    "priced",
+    "priced-plan",
+    "isolated",
+)
 UNFIT = ("offline-upper", "offline-no-conb", "bound", *NEED_QUEUES, *NEED_SITES)
 SCHEDULERS = [name for name in baselines.NAMES if name not in UNFIT]
 PRECODERS = ["zf", "none"]

@@ -26,7 +26,7 @@ def true_drop(config, seed, packets, channels=None):
     return SimpleNamespace(
         channel=np.array([truth.block(t).channel for t in range(config.n_blocks)]),
         packets=packets,
-        **{name: getattr(truth.block(0), name) for name in ("beam_of", "ue_of", "beam_gram")},
+        **{x: getattr(truth.block(0), x) for x in ("beam_of", "ue_of", "beam_gram", "mean_gain")},
     )
 
 

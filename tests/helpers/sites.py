@@ -39,6 +39,12 @@ def true_drops(source, packets):
         ]
         return np.swapaxes(by_link, 1, 2)[..., beams]
 
+    def gain(site, origin):
+        beams = drops.beams[origin, : drops.n_beams[origin, 0]]
+        links = zip(drops.ue_of[site], drops.pairs[site, :, 1], strict=True)
+        paths = [(reaching(source, site, u, origin)[0], v) for u, v in links]
+        return np.array([oracle.mean_snr(each, config)[beams, v] for each, v in paths])
+
     for site in range(config.n_sites):
         channels = {origin: channel(site, origin) for origin in range(config.n_sites)}
         n = (own := channels.pop(site)).shape[-1]
@@ -46,6 +52,8 @@ def true_drops(source, packets):
             "beam_of": drops.beam_of[site],
             "ue_of": drops.ue_of[site],
             "packets": packets[site],
+            "mean_gain": gain(site, site),
+            "gain_from": {origin: gain(site, origin) for origin in channels},
         }
         gram = drops.gram[site, :n, :n]
         found.append(SimpleNamespace(channel=own, from_site=channels, beam_gram=gram, **parts))

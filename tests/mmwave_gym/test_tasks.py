@@ -23,7 +23,7 @@ from oracles import ideal as oracle
 NAMES = dict(
     zip(
         TASKS,
-        ["", "-NoPrecoder", "-Crowded", "-Walking", "-Sounding", "-XR", "-Dense"],
+        ["", "-NoPrecoder", "-Crowded", "-Walking", "-Sounding", "-XR", "-Dense", "-Headset"],
         strict=True,
     )
 )

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from oracles import adaptation, prediction
 from oracles import ideal as oracle
 
 
@@ -43,10 +44,14 @@ def weights(config, average_rate, delivered, backlog, waited):
     }[config.priority]
 
 
-def plan_block(block, beams, backlog, config, action):
+def plan_block(block, beams, backlog, config, action, layer=None):
     """Fill the RBLs in order. Returns each one's links, precoder, powers, MCS and Mbit carried."""
-    found, left, plans = oracle.coefficients(block, config), backlog.copy(), []
-    for rbl in range(len(block.channel)):
+    found, rates = oracle.coefficients(block, config), oracle.level_rates(config) * 0.005
+    headroom, plans, chances = adaptation.HEADROOM if layer else 1, [], []
+    left, waits = headroom * backlog, np.isin(block.beam_of, beams) & (oracle.weights(block) > 0)
+    for rbl, belief in enumerate(block.channel):
+        if layer and not (waits & (left[block.ue_of] >= 1e-9)).any():
+            left = headroom * backlog
         one = SimpleNamespace(**vars(block) | {"channel": block.channel[[rbl]]})
         one.emptied = np.flatnonzero((left < 1e-9) | (block.weight == 0))
         own = SimpleNamespace(ranking=found.ranking[[rbl]], link=found.link[[rbl]])
@@ -58,14 +63,48 @@ def plan_block(block, beams, backlog, config, action):
             one.share = 100 ** action["power"][[rbl]]
         (links,), (power,) = oracle.inner_layers(one, beams, rules, own)
         power /= power.sum() or 1  # What MCS-aware power leaves over is shared out too.
-        columns, carried = precoder(block, rbl, links, beams, config), np.zeros(len(beams))
-        mcs = level(block.channel[rbl], links, beams, columns, power, config)
+        if "backoff" in action:
+            power *= 10 ** (-3 * np.maximum(action["backoff"][block.ue_of[links]], 0))
+        columns = precoder(block, rbl, links, beams, config)
+        if layer:
+            chances.append(layer.chances(belief, links, beams, columns, power))
+            mcs = layer.pick(chances[-1])
+        elif config.link_adaptation == "error-aware" and block.error.any():
+            h, error = (
+                x[np.ix_(links, beams)] * (links >= 0)[:, None] for x in (belief, block.error)
+            )
+            mcs = prediction.careful_mcs(h, error, columns, power, config)
+        else:
+            mcs = level(belief, links, beams, columns, power, config)
+        np.subtract.at(left, block.ue_of[links], rates[mcs])
+        plans.append([links, columns, power, mcs, np.zeros(len(beams))])
+    if layer:
+        settled = layer.settle(np.array([plan[0] for plan in plans]), np.array(chances), backlog)
+        for plan, mcs in zip(plans, settled, strict=True):
+            plan[3] = mcs
+    left = backlog.copy()
+    for links, _, _, mcs, carried in plans:
         for u in np.flatnonzero(mcs):
             ue = block.ue_of[links[u]]
-            carried[u] = min(oracle.level_rates(config)[mcs[u]] * 0.005, left[ue])
+            carried[u] = min(rates[mcs[u]], left[ue])
             left[ue] -= carried[u]
-        plans.append((links, columns, power, mcs, carried))
     return plans
+
+
+def believe(config, drop, t, chosen):
+    """Return the belief before any margin, its error and each beam's age, from the sets so far."""
+    belief, error = np.empty_like(drop.channel[t]), np.zeros(drop.channel.shape[2:])
+    ages, predicts = [], config.prediction_order or config.link_adaptation != "threshold"
+    for beam in range(belief.shape[-1]):
+        old_enough = range(t - config.report_delay + 1)
+        sounded = [0, *(s for s in old_enough if config.sounding == "all" or beam in chosen[s])]
+        belief[..., beam] = drop.channel[sounded[-1], ..., beam]
+        ages.append(t - sounded[-1])
+        for link in range(len(error) if predicts and config.report_delay else 0):
+            reports = {s: drop.channel[s, :, link, beam] for s in sounded}
+            known = drop.mean_gain[link, beam], drop.beam_of[link] == beam, config
+            belief[:, link, beam], error[link, beam] = prediction.predict(reports, ages[-1], *known)
+    return belief, error, np.array(ages)
 
 
 def receive(plans, beams, truth, heard, ue_of, config):
@@ -90,7 +129,8 @@ def play_network(config, drops, actions):
 
     A drop's `from_site[d]` is the channel [blocks, RBLs, links, beams] from another site d.
     """
-    sites = [turns(config, *each) for each in zip(drops, actions, strict=True)]
+    past = []
+    sites = [turns(config, drops, site, own, past) for site, own in enumerate(actions)]
     on_air = [next(site) for site in sites]
     for t in range(len(drops[0].channel)):
         heard = [np.zeros(drop.channel.shape[1:3]) for drop in drops]
@@ -99,6 +139,7 @@ def play_network(config, drops, actions):
                 beams, plans = on_air[other]
                 for rbl, (_, columns, power, _, _) in enumerate(plans):
                     total[rbl] += np.abs(channel[t, rbl][:, beams] @ columns) ** 2 @ power
+        past.append([beams for beams, _ in on_air])
         on_air = [site.send(each) for site, each in zip(sites, heard, strict=True)]
     return on_air
 
@@ -108,17 +149,20 @@ def play_drop(config, drop, actions=None):
     return play_network(config, [drop], [actions])[0]
 
 
-def turns(config, drop, actions):
+def turns(config, drops, site, actions, past):
     """Play the heuristic. Yields what each block puts on the air, and is sent what its links hear.
 
     Last, it yields each answer with a row per block.
 
     `actions` [blocks] holds a dict from each control to its numbers, which steer the heuristic.
 
-    `drop` has channel [blocks, RBLs, links, beams], beam_of, ue_of and beam_gram, and with traffic
-    packets [blocks][UEs], each a list of sizes in Mbit.
+    `past` [blocks][sites] has the beams so far. The site's drop has channel [blocks, RBLs, links,
+    beams], beam_of, ue_of and beam_gram, and with traffic packets [blocks][UEs], each a list of
+    sizes in Mbit. Link adaptation also needs its mean_gain, and gain_from each other site.
     """
+    drop = drops[site]
     n_blocks, _, _, n_beams = drop.channel.shape
+    layer = adaptation.Layer(config, drop) if config.link_adaptation == "expected-rate" else None
     n_ues, life = drop.ue_of.max() + 1, int(config.deadline_ms // 5)
     rate, margin = np.full(n_ues, config.initial_rate_mbps), np.full(n_ues, config.margin_db)
     delivered, due, on_time = np.zeros((3, n_ues))
@@ -133,26 +177,27 @@ def turns(config, drop, actions):
 
         given = actions[t] if actions else {}
         action = {name: np.clip(numbers, -1, 1) for name, numbers in given.items()}
-        belief = np.empty_like(truth)
-        for beam in range(n_beams):
-            old_enough = range(t - config.report_delay + 1)
-            sounded = [s for s in old_enough if config.sounding == "all" or beam in out["beams"][s]]
-            belief[..., beam] = drop.channel[max(sounded, default=0), ..., beam]
+        belief, error, age = believe(config, drop, t, out["beams"])
         weakened = (config.precoder == "zf") | (drop.beam_of[:, None] == np.arange(n_beams))
         present = margin + 10 * action.get("margins", 0)
+        if layer:
+            others = adaptation.company(config, drops, site, past)
+            belief *= layer.look(belief, error, age, present, others)[:, None]
         belief *= np.where(weakened, 10 ** (-present[drop.ue_of, None] / 20), 1)
         weight = weights(config, rate, delivered, backlog, waited)
         if "weights" in action:
             weight = weight * 100 ** action["weights"] * (action["weights"] > -1)
         block = SimpleNamespace(
-            **vars(drop) | {"channel": belief}, average_rate=rate, weight=weight
+            **vars(drop) | {"channel": belief}, average_rate=rate, weight=weight, error=error
         )
 
         scores = given.get("beams", oracle.coefficients(block, config).beam)
         beams = oracle.top_beams(scores, block, config)
-        plans = plan_block(block, beams, backlog, config, action)
+        plans = plan_block(block, beams, backlog, config, action, layer)
         heard = yield beams, plans
         arrived, streams, failures = receive(plans, beams, truth, heard, drop.ue_of, config)
+        if layer:
+            layer.learn(streams, failures)
         excess = (failures - config.target_error_rate * streams) / len(truth)
         margin = np.clip(margin + config.margin_step_db * excess, -10, 30)
         rate, delivered = (

@@ -20,7 +20,7 @@ from helpers.episodes import assert_answers, mixed_cells, new_packets, true_drop
 from oracles import episode as oracle_episode
 
 ENV = "mmwave_gym:MmWave-v0"
-SUBSETS = [each for n in range(1, 6) for each in itertools.combinations(CONTROLS, n)]
+SUBSETS = [each for n in range(1, 7) for each in itertools.combinations(CONTROLS, n)]
 SIZES = {"n_ues": 5, "n_rf_chains": 2, "n_rbls": 10, "n_blocks": 5, "n_bs_beams": 4}
 LOAD = {"load_mbps": 25, "frame_rate_hz": 150, "file_mbit": 0.1, "deadline_ms": 12}
 pytestmark = pytest.mark.filterwarnings("ignore:.*does nothing")
@@ -48,7 +48,28 @@ def check_against_the_oracle(config, controls, seed, channels=None):
 @pytest.mark.parametrize(("number", "fields"), [*enumerate(mixed_cells())])
 def test_every_set_of_controls_gives_what_the_oracle_does(number, fields):
     config = Config(fading="doppler", speed_kmh=1, **SIZES | LOAD | fields)
-    check_against_the_oracle(config, SUBSETS[7 * number % len(SUBSETS)], number)
+    check_against_the_oracle(config, SUBSETS[13 * number % len(SUBSETS)], number)
+
+
+@pytest.mark.parametrize(("number", "fields"), [*enumerate(mixed_cells())])
+def test_so_does_link_adaptation(number, fields):
+    layer = "expected-rate" if number % 4 else "error-aware"
+    fields = fields | {"link_adaptation": layer, "report_delay": fields["report_delay"] or 1}
+    fields |= {"prediction_order": 2 * (number % 5 < 2), "n_blocks": 7, "load_mbps": 12}
+    config = Config(fading="doppler", speed_kmh=1, **SIZES | LOAD | fields)
+    controls = [("beams",), ("weights", "margins"), ("beams", "backoff"), CONTROLS, ("power",)]
+    check_against_the_oracle(config, controls[number // 2 % 5], number)
+
+
+def test_backoff_saves_power_and_changes_nothing_up_to_zero():
+    found = {}
+    for number in (-1, 0, 0.2):
+        env = gym.make(ENV, controls=["backoff"]).unwrapped
+        env.reset(seed=0)
+        found[number] = env.step(np.full(10, number))[-1]["throughput"], env.view().radiated
+    assert data_equivalence(found[-1], found[0], exact=True)
+    assert found[0.2][1] == pytest.approx(found[0][1] * 10**-0.6)
+    assert 0 < found[0.2][0].sum() < found[0][0].sum()
 
 
 @pytest.mark.parametrize("controls", [x for x in SUBSETS if "margins" not in x], ids="+".join)

@@ -30,6 +30,7 @@ ENV = "mmwave_gym:MmWave-Dense-v0"
 SMALL = {"n_ues": 3, "n_rf_chains": 2, "n_rbls": 9, "n_blocks": 4, "n_bs_beams": 8}
 SMALL |= {"n_bs_antennas": 8, "n_ue_antennas": 4, "n_ue_beams": 2, "site_distance_m": 50}
 LATE = {"fading": "doppler", "speed_kmh": 0.5, "report_delay": 1}
+EXPECTED = {"link_adaptation": "expected-rate", "margin_db": 0, "margin_step_db": 0}
 QUEUES = {"traffic": "xr", "load_mbps": 25, "frame_rate_hz": 150, "deadline_ms": 10}
 
 
@@ -42,6 +43,9 @@ QUEUES = {"traffic": "xr", "load_mbps": 25, "frame_rate_hz": 150, "deadline_ms":
         (2, ["beams"], LATE | {"sounding": "in-use", "beam_pairs": 2}),
         (3, ["beams"], QUEUES | {"user_selection": "greedy", "power": "mcs"}),
         (7, CONTROLS, LATE | QUEUES),
+        (3, ["weights"], EXPECTED),
+        (2, ["beams"], EXPECTED | {"n_blocks": 8, "precoder": "none"}),
+        (3, ["beams", "backoff"], EXPECTED | LATE | QUEUES | {"n_blocks": 8}),
         *((2 + n % 2, [name], [LATE, QUEUES][n % 2]) for n, name in enumerate(CONTROLS[1:])),
     ],
 )

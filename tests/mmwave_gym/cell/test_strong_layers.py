@@ -146,3 +146,45 @@ def test_fields_that_can_do_nothing_are_named():
     for field, value in AWARE.items():
         with pytest.warns(UserWarning, match=f"{field}=.* does nothing without"):
             Config(**{field: value})
+
+
+EXPECTED = {"link_adaptation": "expected-rate", "margin_db": 0, "margin_step_db": 0}
+
+
+@pytest.mark.parametrize(
+    ("task", "fields"),
+    [("sounding", {}), ("headset", {"prediction_order": 3}), ("dense", {"n_sites": 2})],
+)
+def test_a_scheduler_meets_the_same_expected_rate_layer_as_an_agent(task, fields):
+    config = TASKS[task].replace(n_blocks=12, **EXPECTED | fields)
+    env = gym.make(ENV, config=config, controls="weights").unwrapped
+    heuristic = baselines.make("heuristic", config)
+    env.reset(seed=0)
+    for _ in range(config.n_blocks):
+        twin, plans = copy.deepcopy(env), [heuristic.schedule(x) for x in env.mega_blocks()]
+        step = env.step(np.zeros(env.action_space.shape))
+        assert data_equivalence(step, twin.step(plans if plans[1:] else plans[0]), exact=True)
+
+
+@pytest.mark.parametrize(("task", "drop"), [("sounding", 27), ("dense", 46)])
+def test_with_expected_rate_no_ue_loses_every_stream(task, drop):
+    policies = {"margins": "heuristic", "layer": Entry("heuristic", **EXPECTED)}
+    found = evaluate(policies, task=task, drops=1, seed=drop, jobs=1).policies
+    assert found["margins"].score == 0 < found["layer"].score
+
+
+def test_idle_rbls_make_packets_safer():
+    late = {"fading": "doppler", "report_delay": 1, "report_noise": 0.1, "load_mbps": 2}
+    policies = {"margins": Entry("heuristic", margin_db=3, margin_step_db=2)}
+    policies["layer"] = Entry("heuristic", **EXPECTED)
+    found = evaluate(policies, TASKS["xr"].replace(**late), drops=6, jobs=1).policies
+    assert found["layer"].score > found["margins"].score + 0.04
+
+
+def test_error_aware_plans_packets_at_the_rates_that_it_sends():
+    late = {"fading": "doppler", "report_delay": 1, "report_noise": 0.1, "load_mbps": 20}
+    policies = {"margins": Entry("heuristic", margin_db=3, margin_step_db=2)}
+    policies["aware"] = Entry("heuristic", link_adaptation="error-aware")
+    cell = TASKS["xr"].replace(**late, prediction_order=12)
+    found = evaluate(policies, cell, drops=4, jobs=1).policies
+    assert found["aware"].score > found["margins"].score - 0.04

@@ -253,6 +253,7 @@ def test_info_has_the_same_keys_and_types_throughout(name):
         assert {key: type(value) for key, value in info.items()} == {
             "throughput": np.ndarray,
             "gm_mbps": float,
+            "score": float,
             "beams": np.ndarray,
         }
         assert (info["throughput"].shape, info["throughput"].dtype) == ((10,), np.float64)

@@ -109,10 +109,17 @@ def test_every_baseline_scores_the_same_after_a_round_trip():
     full, alignment = export(config, n_drops=2)
     options = {"alignment": alignment, "shares": (0, 0, 1), "config": config}
     channels = import_channels(full, layout="plain", scale="snr", **options)
-    others = ("m-lwdf", "max-weight", "frame-aware", "frame-search")  # These need traffic.
-    others += ("coordinated-beams", "coordinated", "common-plan", "isolated")  # These need sites.
+    others = ("m-lwdf", "max-weight", "frame-aware", "frame-search", "frame-robust")  # for traffic
+    others += (
+        "coordinated-beams",
+        "coordinated",
+        "common-plan",
+        "priced",
+        "priced-plan",
+        "isolated",
+    )
     # These read the long-term gains, which an import can only estimate.
-    others += ("sticky", "predictive", "predictive-tuned", "greedy-forecast")
+    others += ("sticky", "predictive", "predictive-tuned", "greedy-forecast", "least-power")
     names = [name for name in baselines.NAMES if name not in others]
     built_in = evaluate(names, config, drops=2)
     imported = evaluate(names, channels=channels)

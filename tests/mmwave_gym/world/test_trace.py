@@ -58,6 +58,8 @@ def test_every_form_gives_the_same_packets(form, encoding, newline):
         ("42174,oops\n" + PLAIN, "line 1"),
         (PLAIN + "42174,0,016\n", "line 4: .* must have 2 columns"),
         (PLAIN + "100\n", "line 4"),
+        (PLAIN + "#DIV/0!,1\n", "line 4: bytes must be"),
+        ("#N/A,1\n" + PLAIN, "line 1"),
         (PLAIN + "100,nan\n", "line 4: gap_s must be a number of at least 0, not 'nan'"),
         (PLAIN + "-100,1\n", "line 4: bytes must be"),
         (PLAIN + "100,\n", "line 4: gap_s must be"),

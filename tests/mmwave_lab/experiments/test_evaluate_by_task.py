@@ -36,6 +36,7 @@ def loop(policy, task, seed, discrete=False):
     return info["on_time"].sum() / info["due"].sum() if "due" in info else info["gm_mbps"], infos
 
 
+@pytest.mark.filterwarnings("ignore:No shipped agent suits")
 @pytest.mark.parametrize("task", [task for task in TASKS if task != "dense"])
 def test_evaluate_equals_a_loop_by_hand(task):
     names = {"rule": by_coefficient, "heuristic": "heuristic"} | {n: n for n in agents.PRETRAINED}
@@ -45,10 +46,8 @@ def test_evaluate_equals_a_loop_by_hand(task):
         assert result.policies[name].score_per_drop.tolist() == list(scores)
     for name in agents.PRETRAINED:
         agent = agents.load(name, result.config)
-        assert (
-            agent.origin[0].config
-            == TASKS["paper" if (name[-3:], task) == ("dqn", "crowded") else task]
-        )
+        lenders = {"headset": "xr", "crowded": "paper" if name.endswith("dqn") else task}
+        assert agent.origin[0].config == TASKS[lenders.get(task, task)]
         by_hand = [loop(agent, task, seed, agent.discrete)[0] for seed in range(2)]
         assert result.policies[name].score_per_drop.tolist() == by_hand
         ratio = result.summaries[name].ratio_to_heuristic.value
