@@ -11,6 +11,7 @@ import baselines
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--task", default="paper")
 parser.add_argument("--baseline", default="heuristic")
+parser.add_argument("--seed", type=int, default=3)
 parser.add_argument("--out", type=Path, default=Path("videos"), help="a new folder")
 options = parser.parse_args()
 if (folder := options.out).exists():
@@ -19,7 +20,7 @@ if (folder := options.out).exists():
 env = gym.make("mmwave_gym:MmWave-v0", task=options.task, render_mode="rgb_array")
 env = gym.wrappers.RecordVideo(env, str(folder), name_prefix="cell", video_length=32)
 baseline = baselines.make(options.baseline, env.unwrapped.config)
-env.reset(seed=3)
+env.reset(seed=options.seed)
 frames = []
 for step in range(32):
     env.step([baseline.schedule(block) for block in env.unwrapped.mega_blocks()])

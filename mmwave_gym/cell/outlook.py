@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmwave_gym.cell.interference import Network, sites_beside
+from mmwave_gym.cell.losses import attenuate
 from mmwave_gym.cell.margins import Margins
 from mmwave_gym.cell.prediction import Predictor
 from mmwave_gym.compiled.jit import Floats, Ints, inner, unless_none, zeros
-from mmwave_gym.compiled.lanes import abs2, lane_sum, load_complex, splat, store
+from mmwave_gym.compiled.lanes import abs2, lane_sum, load_complex, splat
 from mmwave_gym.config import Config
 from mmwave_gym.radio.alignment import Drop
 from mmwave_gym.scheduling.risk import (
@@ -153,9 +154,8 @@ def shade(outlook: Outlook | None, cell: int, link: int, slot: int, belief: Floa
     """Scale one entry of the belief by its link's factor."""
     if outlook is None:
         return
-    for group in range(len(belief) * outlook.is_on):
-        entry = load_complex(belief, group, link, slot)
-        store(belief, group, link, slot, entry * outlook.terms[cell, link, SHADE])
+    if outlook.is_on:
+        attenuate(outlook.terms[cell, link, SHADE], link, slot, belief)
 
 
 @inner

@@ -47,7 +47,7 @@ from mmwave_gym.scheduling.priority import FORECAST, still_to_come, weight_of
 from mmwave_gym.scheduling.rates import copy_plan
 from mmwave_gym.scheduling.reception import OnAir, Overrides, send
 from mmwave_gym.scheduling.risk import Risk
-from mmwave_gym.scheduling.rules import INTERFERENCE_AWARE, Rules
+from mmwave_gym.scheduling.rules import EXPECTED_RATE, INTERFERENCE_AWARE, Rules
 from mmwave_gym.scheduling.workspace import Plan
 
 
@@ -67,7 +67,8 @@ def play_beams(state: State, cell: int, beams: Ints, scratch: Scratch) -> None:
     block, plans = block_of(state, cell, scratch.channel), state.plans
     plan = Plan(beams, plans.links[cell], plans.power[cell], plans.rate[cell], plans.failed[cell])
     fetch_beliefs(state, cell, beams, scratch.channel)
-    follow_margins(state.outlook, state.margins, cell, block.ue_of)
+    if state.rules.adaptation == EXPECTED_RATE:
+        follow_margins(state.outlook, state.margins, cell, block.ue_of)
     risk, ranking = risk_of(state.outlook, cell, scratch.risk), row(state.rankings, cell)
     run_inner_layers(state.rules, block, ranking, risk, beams, scratch.streams, plan)
     now = cell, state.history.index[cell], state.drops.beams[cell]
@@ -135,7 +136,8 @@ def take_feedback(state: State, cell: int, block: Block, plan: Plan, left: Float
     index, throughput = state.history.index[cell], state.history.throughput[cell]
     note_beams(state.history.chosen[cell], state.history.chosen_before[cell], plan.beams)
     adapt_margins(state.margins, cell, block.ue_of, plan)
-    learn_offsets(state.outlook, state.margins, cell, block.ue_of)
+    if state.rules.adaptation == EXPECTED_RATE:
+        learn_offsets(state.outlook, state.margins, cell, block.ue_of)
     sound_beams(state.reports, cell, index, plan.beams)
     carry(block, plan, left, throughput, None)
     serve_queues(state.queues, cell, index, throughput)
@@ -188,10 +190,11 @@ def take_stock(state: State, cell: int) -> None:
     history, drops, index = state.history, state.drops, state.history.index[cell]
     weigh_links(state, cell)
     hear_reports(state.predictor, state.reports, truth_of(state), drops, cell, index)
-    look_out(state.outlook, state.predictor, drops, cell, index)
-    last = history.chosen, history.chosen_before
-    expect_company(state.outlook, state.network, drops, last, cell, state.rules.n_chains)
-    follow_margins(state.outlook, state.margins, cell, drops.ue_of[cell])
+    if state.rules.adaptation == EXPECTED_RATE:
+        look_out(state.outlook, state.predictor, drops, cell, index)
+        last = history.chosen, history.chosen_before
+        expect_company(state.outlook, state.network, drops, last, cell, state.rules.n_chains)
+        follow_margins(state.outlook, state.margins, cell, drops.ue_of[cell])
 
 
 @inlined
@@ -239,7 +242,8 @@ def believe(
         add_noise(state.reports, cell, taken, link, slot, report)
     ue, own_beam = drops.ue_of[cell, link], drops.beam_of[cell, link] == slot
     weaken(state.margins, cell, ue, own_beam, link, slot, source, belief)
-    shade(state.outlook, cell, link, slot, belief)
+    if state.rules.adaptation == EXPECTED_RATE:
+        shade(state.outlook, cell, link, slot, belief)
 
 
 @inner

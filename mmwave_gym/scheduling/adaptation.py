@@ -63,7 +63,7 @@ def adapt_group(
     gather_channel(block, group, beams, streams.link, streams.weight, streams.matrix, -1.0)
     for u in range(len(beams)):
         stray, leak = _unknown_parts(risk.error, u, beams, streams)
-        known, noise = received(len(beams), u, streams)
+        known, noise = received(len(beams), u, streams.matrix, streams.power)
         if rules.adaptation == ERROR_AWARE:
             signal, noise = known + stray + 1e-100, noise + leak
             # The squared coefficients of variation, of the signal and of what disturbs it.

@@ -58,7 +58,8 @@ def run_inner_layers(
         if rules.backs_off:
             back_off(ranking.backoff, len(beams), streams)
             worth = lane_sum(compute_rates(rules, len(beams), streams))
-        _foresee_rates(rules, block, risk, group, beams, streams)
+        if len(block.backlog) and rules.adaptation != THRESHOLD:
+            _foresee_rates(rules, block, risk, group, beams, streams)
         record_group(streams, rbl, len(beams), plan)
         if len(block.backlog):
             rbl, worth = charge_in_order(block, plan, len(beams), rbl, streams.left)
@@ -83,6 +84,6 @@ def _foresee_rates(
     """With queues, take the rates that link adaptation will send, or packets would stay short."""
     if risk is None:
         return
-    if len(block.backlog) and len(risk.terms) and rules.adaptation != THRESHOLD:
+    if len(risk.terms):
         scale_precoder(rules.zero_forcing, len(beams), streams)
         adapt_group(rules, block, risk, group, beams, streams)

@@ -149,16 +149,16 @@ def scale_precoder(zero_forcing: bool, n: int, streams: Streams) -> None:
 
 
 @inner
-def received(n: int, u: int, streams: Streams) -> tuple[Lanes, Lanes]:
+def received(n: int, u: int, matrix: Floats, power: Floats) -> tuple[Lanes, Lanes]:
     """Return a stream's signal, and its noise and interference, once H stands beside A."""
     signal, noise = splat(0.0), splat(1.0)
     for other in range(n):
         through = splat(0j)
         for i in range(n):
-            weight = load_complex(streams.matrix, i, n + other)
-            through = multiply_add(load_complex(streams.matrix, u, i), weight, through)
+            weight = load_complex(matrix, i, n + other)
+            through = multiply_add(load_complex(matrix, u, i), weight, through)
         if other == u:
-            signal = abs2(through) * load(streams.power, other)
+            signal = abs2(through) * load(power, other)
         else:
-            noise += abs2(through) * load(streams.power, other)
+            noise += abs2(through) * load(power, other)
     return signal, noise

@@ -11,6 +11,7 @@ from mmwave_gym.compiled.lanes import (
     LANES,
     load,
     load_complex,
+    splat,
     sqrt,
     store,
     where,
@@ -88,14 +89,20 @@ def send(
             channel = truth if len(truth) else block.channel
             rates_through(rules.table, block, channel, group, plan.beams, streams)
             note_on_air(air, cell, group, len(plan.beams), streams)
-        for rbl in range(group * LANES, min((group + 1) * LANES, len(plan.links))):
-            for u in range(len(plan.beams)):
-                risk.reached[rbl, u] = streams.rate[u, rbl % LANES] if can_fail else math.inf
+        for u in range(len(plan.beams)):
+            store(risk.reached, group, u, load(streams.rate, u) if can_fail else splat(math.inf))
     if len(risk.terms) and rules.adaptation == EXPECTED_RATE:
         settle_rates(rules.table, block, risk, plan)
+    mark_failures(risk.reached, plan)
+
+
+@inner
+def mark_failures(reached: Floats, plan: Plan) -> None:
+    """A stream fails if its true SINR does not reach its MCS."""
     for rbl in range(len(plan.links)):
+        group, place = divmod(rbl, LANES)
         for u in range(len(plan.beams)):
-            plan.failed[rbl, u] = risk.reached[rbl, u] < plan.rate[rbl, u]
+            plan.failed[rbl, u] = reached[group, u, place] < plan.rate[rbl, u]
 
 
 @inner
@@ -104,7 +111,7 @@ def note_on_air(air: OnAir | None, cell: int, group: int, n: int, streams: Strea
     if air is None:
         return
     for u in range(n):
-        signal, noise = received(n, u, streams)
+        signal, noise = received(n, u, streams.matrix, streams.power)
         store(air.signal, cell, group, u, signal)
         store(air.noise, cell, group, u, noise)
         for i in range(n):
@@ -160,5 +167,5 @@ def rates_through(
     seen = Block(channel, block.gram, block.beam_of, block.ue_of, block.weight, block.backlog)
     gather_channel(seen, group, beams, streams.link, streams.weight, streams.matrix, -1.0)
     for u in range(len(beams)):
-        signal, noise = received(len(beams), u, streams)
+        signal, noise = received(len(beams), u, streams.matrix, streams.power)
         store(streams.rate, u, mcs_rate(table, signal / noise))

@@ -50,13 +50,18 @@ class Risk(NamedTuple):
     error: Floats  # [links, beams]: the variance by which the belief may be off
     terms: Floats  # [links, terms]
     chance: Floats  # [RBL groups, streams, levels, LANES]: that each MCS arrives
-    reached: Floats  # [RBLs, streams]: the rate that the true SINR allows
+    reached: Floats  # [RBL groups, streams, LANES]: the rate that the true SINR allows
     by_ue: Floats  # [3, UEs]
     prices: Floats  # [1, LANES]
 
     @classmethod
     def allocate(cls, n_rbls: int, n_streams: int, n_ues: int, n_levels: int) -> "Risk":
         """Make the room, with nothing known yet."""
-        chance = zeros(n_groups(n_rbls), n_streams, n_levels, LANES)
-        room = chance, zeros(n_rbls, n_streams), zeros(3, n_ues), zeros(1, LANES)
+        streams = n_groups(n_rbls), n_streams
+        room = (
+            zeros(*streams, n_levels, LANES),
+            zeros(*streams, LANES),
+            zeros(3, n_ues),
+            zeros(1, LANES),
+        )
         return cls(Law(), zeros(0, 0), zeros(0, N_TERMS), *room)
