@@ -15,6 +15,8 @@ the truth, and the lines about reports, margins and queues do nothing. With seve
 cell of a network plays before any is delivered, since each one's streams disturb the others'.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -35,7 +37,7 @@ from mmwave_gym.cell.prediction import Predictor, follow_beam, recall
 from mmwave_gym.cell.queues import Queues, admit_packets, queue_of, serve_queues
 from mmwave_gym.cell.reports import Reports, add_noise, reported_block, sound_beams
 from mmwave_gym.cell.state import Scratch, State
-from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner, kernel, row
+from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner, kernel, row, unless_none
 from mmwave_gym.radio.alignment import Drop
 from mmwave_gym.radio.randomness import ARRIVALS, REPORT_NOISE, Key, derive
 from mmwave_gym.radio.source import Fading, write_channel
@@ -46,7 +48,6 @@ from mmwave_gym.scheduling.inner_layers import run_inner_layers
 from mmwave_gym.scheduling.priority import FORECAST, still_to_come, weight_of
 from mmwave_gym.scheduling.rates import copy_plan
 from mmwave_gym.scheduling.reception import OnAir, Overrides, send
-from mmwave_gym.scheduling.risk import Risk
 from mmwave_gym.scheduling.rules import EXPECTED_RATE, INTERFERENCE_AWARE, Rules
 from mmwave_gym.scheduling.workspace import Plan
 
@@ -295,9 +296,9 @@ def fetch_beliefs(state: State, cell: int, beams: Ints, channel: Floats) -> None
 # `now` is a cell, its present mega block, and its slots' places in the codebook.
 
 
-@inner
+@unless_none
 def meet_truth(
-    risk: Risk | None,
+    risk: Any,
     reports: Reports | None,
     air: OnAir | None,
     rules: Rules,
@@ -308,8 +309,6 @@ def meet_truth(
     scratch: Scratch,
 ) -> None:
     """Find which streams of the inner layers' plan fail. None can, where the belief is true."""
-    if risk is None:
-        return
     if len(scratch.truth):
         fetch_truth(reports, truth, now, plan, scratch)
         send(rules, block, scratch.truth, risk, plan, None, scratch.streams, air, now[0])
