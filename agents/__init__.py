@@ -6,15 +6,16 @@ Importing this package loads neither torch nor Numba. What needs them is importe
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from agents.runs import PRETRAINED, SHIPPED, trained_config
+from agents.runs.record import trained_config
+from agents.runs.shipped import PRETRAINED, SHIPPED
 from agents.settings import DQNSettings, PPOSettings
 from mmwave_gym import lazy
 from mmwave_gym.checks import MissingExtraError
 
 if TYPE_CHECKING:
     from agents.agent import Agent, load
+    from agents.sb3.vec_env import SB3VecEnv
     from agents.training import train
-    from agents.vec_env import SB3VecEnv
 
 __all__ = [
     "PRETRAINED",
@@ -31,7 +32,7 @@ __all__ = [
 _TO_PLAY = ("torch", "safetensors")
 _NEEDS = {
     "agent": _TO_PLAY,
-    "vec_env": ("stable_baselines3",),
+    "sb3.vec_env": ("stable_baselines3",),
     "training": (*_TO_PLAY, "stable_baselines3", "tensorboard"),
 }
 
@@ -43,6 +44,6 @@ def _check_installed(module: str) -> None:
 
 __getattr__ = lazy.exports(
     __name__,
-    {"Agent": "agent", "load": "agent", "SB3VecEnv": "vec_env", "train": "training"},
+    {"Agent": "agent", "load": "agent", "SB3VecEnv": "sb3.vec_env", "train": "training"},
     _check_installed,
 )

@@ -11,12 +11,14 @@ import torch
 from gymnasium.spaces import Dict
 from numpy.typing import NDArray
 
-from agents import runs
 from agents.design import Design
-from agents.networks import make_network
-from agents.own_network import as_tensors
+from agents.networks.making import make_network
+from agents.networks.own import as_tensors
+from agents.runs.folder import BEST, Folder, as_path, reading
+from agents.runs.record import Run
+from agents.runs.shipped import OPEN, SHIPPED, open_method, shipped_folder
+from agents.runs.tensors import read_tensors
 from agents.settings import Settings
-from agents.storage import read_tensors
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import KNOWLEDGE_FIELDS, TRAFFIC_FIELDS, Config, check_config
@@ -53,7 +55,7 @@ class Agent:
             settings.discrete,
             design.env_options(),
         )
-        self.origin: tuple[runs.Run, Path] | None = None
+        self.origin: tuple[Run, Path] | None = None
         self.has_own_code = not design.has_graph
         self._space: Any = design.observation_space(config, channels)
         with torch.random.fork_rng(devices=[]):  # Loading leaves the caller's random stream alone.
@@ -114,7 +116,7 @@ def _extra_axes(given: Any, space: Any) -> int:
 
 
 def load(
-    name_or_folder: runs.Folder,
+    name_or_folder: Folder,
     config: Config | None = None,
     *,
     channels: Channels = None,
@@ -136,18 +138,18 @@ def load(
     """
     if config is not None:
         check_config(config)
-    folder, shipped = runs.as_path(name_or_folder), None
+    folder, shipped = as_path(name_or_folder), None
     if isinstance(name_or_folder, str):
         name = name_or_folder.lower().replace("_", "-")
-        if name in runs.SHIPPED:
+        if name in SHIPPED:
             shipped = name, nearest_task(config or Config())
-            folder = runs.shipped_folder(*shipped)
-        elif not folder.exists() and (hint := checks.suggestion(name, runs.SHIPPED)):
+            folder = shipped_folder(*shipped)
+        elif not folder.exists() and (hint := checks.suggestion(name, SHIPPED)):
             raise InputError(f"{folder} is not a run folder: it does not exist.{hint}")
-    run = runs.Run.read(folder)
+    run = Run.read(folder)
     config, method = config or run.config, {}
     if shipped:
-        method = runs.open_method(config) if shipped[0] == runs.OPEN else {}
+        method = open_method(config) if shipped[0] == OPEN else {}
         config = config.replace(**method)
         _warn_if_unsuited(
             shipped[0], nearest_task(run.config), run.config, config, channels is not None
@@ -173,11 +175,11 @@ def load(
         raise InputError(
             f"{folder} holds an agent that reads other sites, so n_sites must be above 1."
         )
-    weights, _ = read_tensors(folder / runs.BEST)
+    weights, _ = read_tensors(folder / BEST)
     agent = Agent(run.settings, config, not run.config.is_ideal, design, channels, sites)
     agent.origin = run, folder
     agent.env_options |= method
-    with runs.reading(folder / runs.BEST) if design.is_plain else _fitting(folder):
+    with reading(folder / BEST) if design.is_plain else _fitting(folder):
         agent.set_weights(weights)
     return agent
 

@@ -10,8 +10,8 @@ import numpy as np
 from gymnasium.spaces import Space, flatten
 from torch import nn
 
-from agents.own_code import record_of, recorded_code, warn_if_changed
-from agents.runs import Run
+from agents.runs.own_code import record_of, recorded_code, warn_if_changed
+from agents.runs.record import Run
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, check_controls

@@ -1,54 +1,44 @@
-"""A training run: learning, with validation, logs and checkpoints along the way."""
+"""`train`: from what a user asks for to a run folder, which a `Trainer` then fills."""
 
-import math
 import shlex
-import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
-from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from agents import runs
-from agents.agent import Agent
-from agents.algorithms import learner_state, make_model, restore_learner
-from agents.design import ROLES, Design
-from agents.objective import Objective
-from agents.own_code import record_of, resumed_world
-from agents.policies import acting_weights
-from agents.runs import Run
-from agents.seen import has_changed, seen_drops
+from agents.design import Design
+from agents.learner import Job
+from agents.runs.folder import (
+    Folder,
+    as_path,
+    tidy,
+)
+from agents.runs.own_code import record_of, resumed_world
+from agents.runs.record import Run, check_new_folder
+from agents.runs.resuming import Progress, last_checkpoint, resumed
+from agents.runs.seen_drops import seen_drops
 from agents.settings import ALGORITHMS, Settings
-from agents.site_vec_env import SiteVecEnv
-from agents.storage import read_tensors, save_tensors
-from agents.validation import Validation
-from agents.vec_env import SB3VecEnv
+from agents.trainer import Report, Trainer
 from mmwave_gym import files
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.controls import BEAMS, check_controls
 from mmwave_gym.envs.options import ConfigLike, resolve_options
-from mmwave_gym.importing.channel_set import ChannelSet, open_channels
+from mmwave_gym.importing.channel_set import open_channels
 from mmwave_gym.user_code.code import Code, is_code
-from mmwave_gym.user_code.identity import is_same
 from mmwave_gym.world.own_world import OwnWorld
-
-Progress = dict[str, Any]
-Report = Callable[[int, Progress], None]
 
 
 def train(
     settings: Settings,
-    out: runs.Folder,
+    out: Folder,
     *,
     task: str | None = None,
     config: ConfigLike = None,
-    channels: runs.Folder | None = None,
+    channels: Folder | None = None,
     arrivals: Any = None,
     attenuation: Any = None,
     controls: Sequence[str] | None = None,
@@ -91,7 +81,7 @@ def train(
             "It starts training as soon as it is imported, which could replace a run. Put that "
             'under `if __name__ == "__main__":`.'
         )
-    folder = runs.as_path(out)
+    folder = as_path(out)
     with ExitStack() as cleanup:
         kind = {} if reward is None or is_code(reward) else {"reward": reward}
         code = {"observation": observation, "network": network, "reward": None if kind else reward}
@@ -105,9 +95,9 @@ def train(
         settings = _suited(settings, design)
         cleanup.enter_context(files.sole_use(folder, "trainer"))
         if not resume:
-            runs.check_new_folder(folder, overwrite)
+            check_new_folder(folder, overwrite)
         # The file is read once, so the record is of the very drops that are played.
-        source = None if channels is None else str(runs.as_path(channels).resolve())
+        source = None if channels is None else str(as_path(channels).resolve())
         opened = None if source is None else open_channels(source)
         config = resolve_options(config, opened, None if opened is None else "train", kind, task)[0]
         if config.has_traffic:  # GM is not its score.
@@ -128,20 +118,18 @@ def train(
         )
         checkpoint = None
         if resume:
-            run = _resumed(Run.read(folder), run, folder, opened)
-            checkpoint = _last_checkpoint(folder, settings.steps)
+            run = resumed(Run.read(folder), run, folder, opened)
+            checkpoint = last_checkpoint(folder, settings.steps)
 
         cleanup.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(settings.threads)
-        trainer = _Trainer(run, design, opened, world, folder, checkpoint, report)
+        trainer = Trainer(Job(settings, config, design, opened, world), folder, checkpoint, report)
         # Whatever can be refused has been by now, so no old run is lost to a mistyped flag.
-        runs.tidy(folder, overwrite)
+        tidy(folder, overwrite)
         run.save(folder)
         logger = Logger(str(folder), [TensorBoardOutputFormat(str(folder))])
         cleanup.callback(logger.close)
-        trainer.model.set_logger(logger)
-        steps_left = settings.steps - trainer.progress["step"]
-        trainer.model.learn(steps_left, trainer, trainer.log_interval, reset_num_timesteps=False)
+        trainer.run(logger)
     return trainer.progress
 
 
@@ -162,169 +150,3 @@ def _suited(settings: Settings, design: Design) -> Settings:
     return replace(
         settings, policy=policy, objective="env" if design.reward else settings.objective
     )
-
-
-def _last_checkpoint(folder: Path, steps: int) -> tuple[dict[str, torch.Tensor], Progress] | None:
-    if not (folder / runs.CHECKPOINT).exists():
-        if (folder / runs.PROGRESS).exists():
-            raise InputError(f"{folder} cannot be resumed: it has no {runs.CHECKPOINT}.")
-        return None  # It was killed before its first save.
-    checkpoint = read_tensors(folder / runs.CHECKPOINT)
-    if checkpoint[1]["step"] >= steps:
-        raise InputError(
-            f"{folder} has done {checkpoint[1]['step']:,} steps already. To train it further, "
-            "pass a larger --steps."
-        )
-    return checkpoint
-
-
-def _resumed(old: Run, new: Run, folder: Path, channels: ChannelSet | None) -> Run:
-    """Return the record of `old` going on as `new`, if that is the same run."""
-    if old.seen is not None and old.seen == new.seen:  # The file may have moved.
-        old = replace(old, channels=new.channels)
-    before, now = (
-        {"algorithm": run.settings.algorithm, "channels": run.channels, "controls": run.controls}
-        # A function may be named in another way now.
-        | {"observation": run.observation.rpartition(":")[2]}
-        | {
-            f"own {x}": run.code[x]["name"].rpartition(":")[2] if x in run.code else None
-            for x in ROLES
-        }
-        | run.config.to_dict()
-        | asdict(run.settings)
-        for run in (old, new)
-    )
-    for name, value in before.items():
-        if name not in ("steps", "threads") and now[name] != value:
-            raise InputError(
-                f"{folder} was trained with {name} {value!r}, so it cannot resume with "
-                f"{now[name]!r}."
-            )
-    if channels is not None and has_changed(old, folder, channels):
-        raise InputError(
-            f"{new.channels} no longer has the training and validation drops that {folder} began "
-            "with. Import them as they were, or start a new run."
-        )
-    old = replace(old, code=_joined(old.code, new.code), world=_joined(old.world, new.world))
-    return replace(old, settings=new.settings, commands=old.commands + new.commands, seen=new.seen)
-
-
-def _joined(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """Return the records of a run's code. Going on with other code, it is a seed of neither."""
-    return {
-        role: each | {"identity": f"{each['identity']} then {new[role]['identity']}"}
-        if is_same(each["identity"], new[role]["identity"]) is False
-        else each
-        for role, each in old.items()
-    }
-
-
-class _Trainer(BaseCallback):
-    """Validates and saves between updates, when the model's state is whole."""
-
-    def __init__(
-        self,
-        run: Run,
-        design: Design,
-        channels: ChannelSet | None,
-        world: OwnWorld,
-        folder: Path,
-        checkpoint: tuple[dict[str, torch.Tensor], Progress] | None,
-        report: Report | None,
-    ) -> None:
-        super().__init__()
-        settings, config = run.settings, run.config
-        self.settings, self.folder, self.report = settings, folder, report
-        own = design.env_options()
-        self.agent = Agent(settings, config, None, design, channels)
-        self.validation = Validation(
-            config, channels, settings.validation_drops, settings.discrete, world, **own
-        )
-        self.env = SB3VecEnv(
-            math.ceil(settings.n_envs / config.n_sites),
-            discrete=settings.discrete,
-            staggered=True,
-            config=config,
-            channels=channels,
-            **world.parts,
-            **own | ({"reward": design.reward} if design.reward else {}),
-        )
-        self.progress: Progress = {
-            "step": 0,
-            "seconds": 0.0,
-            "env_seconds": 0.0,
-            "heuristic_gm_mbps": self.validation.heuristic_gm,
-            "heuristic_score": self.validation.heuristic_score,
-            "best": None,
-            "validations": [],
-        }
-        if checkpoint:
-            self.progress = checkpoint[1]
-        # The step is part of the seed, or a resumed run would play its first drops again.
-        step = self.progress["step"]
-        seed = int(np.random.SeedSequence(settings.seed, spawn_key=[step]).generate_state(1)[0])
-        env = Objective(SiteVecEnv(self.env) if config.n_sites > 1 else self.env, settings, config)
-        self.model = make_model(settings, config, env, seed, step, design)
-        if checkpoint:
-            with runs.reading(folder / runs.CHECKPOINT):
-                restore_learner(self.model, checkpoint[0])
-        self._weights = acting_weights(self.model.policy)  # views, which training changes in place
-        self._average = dict(self._weights)
-        self._first_step = self._averaged_at = step
-        # DQN counts the interval in episodes, and PPO in rollouts.
-        self.log_interval = settings.n_envs if settings.discrete else 1
-        self._clock = time.perf_counter()
-
-    def _on_rollout_start(self) -> None:
-        self._update_average()
-        due = self.progress["step"] + self.settings.validate_every
-        if not self.progress["validations"] or self.model.num_timesteps >= due:
-            self._validate_and_save()
-
-    def _on_step(self) -> bool:
-        if self.report:
-            self.report(self.model.num_timesteps, self.progress)
-        return True
-
-    def _on_training_end(self) -> None:
-        self._update_average()
-        self._validate_and_save()
-        self._on_step()
-
-    def _update_average(self) -> None:
-        step, span = self.model.num_timesteps, self.settings.average_steps
-        # A young run's first weights are its worst, so its span is shorter.
-        span = min(span, (step - self._first_step) // 4)
-        share = min((step - self._averaged_at) / span, 1.0) if span else 1.0
-        for name, tensor in self._weights.items():
-            if tensor.is_floating_point():  # The others, such as counts, stay the live ones.
-                self._average[name] = torch.lerp(self._average[name], tensor, share)
-        self._averaged_at = step
-
-    def _validate_and_save(self) -> None:
-        progress, step = self.progress, self.model.num_timesteps
-        weights = self._average
-        if not all(tensor.isfinite().all() for tensor in weights.values()):
-            raise InputError(f"Training diverged by step {step:,}. Lower the learning rate.")
-        self.agent.set_weights(weights)
-        score = {"step": step} | self.validation.score(self.agent)
-        progress["validations"].append(score)
-        best = progress["best"]  # In format 1 it has no score but its GM.
-        if best is None or score["score"] >= best.get("score", best["gm_mbps"]):
-            progress["best"] = score
-            save_tensors(self.folder / runs.BEST, weights, score)
-
-        began, self._clock = self._clock, time.perf_counter()
-        progress["step"] = step
-        progress["seconds"] += self._clock - began
-        progress["env_seconds"] += self.env.step_seconds
-        progress["env_share"] = progress["env_seconds"] / progress["seconds"]
-        self.env.step_seconds = 0.0
-        save_tensors(self.folder / runs.CHECKPOINT, learner_state(self.model), progress)
-        runs.write_json(self.folder / runs.PROGRESS, progress)
-
-        self.logger.record("validation/score", score["score"])
-        self.logger.record("validation/gm_mbps", score["gm_mbps"])
-        self.logger.record("validation/ratio_to_heuristic", score["ratio"])
-        self.logger.record("time/env_share", progress["env_share"])
-        self.logger.dump(step)

@@ -17,6 +17,7 @@ import tyro
 from matplotlib.figure import Figure
 
 from agents import PRETRAINED, SHIPPED, runs
+from agents.runs.folder import BEST, PROGRESS, RECORD
 from mmwave_gym import TASKS
 from mmwave_gym.files import write_text
 from mmwave_gym.tasks import nearest_task
@@ -110,7 +111,7 @@ class Options:
 def train(out: Path, run: str) -> None:
     """Train one agent, unless it has finished."""
     folder, (task, _, seed) = out / run, run.split("/")
-    done = progress_of(folder)["step"] if (folder / runs.PROGRESS).exists() else None
+    done = progress_of(folder)["step"] if (folder / PROGRESS).exists() else None
     if RUNS[run] is None:
         command = [ROOT / "benchmarks/recurrent.py"] if done is None else None
     elif done is None:
@@ -128,7 +129,7 @@ def train(out: Path, run: str) -> None:
 
 def progress_of(folder: Path) -> dict:
     """Return a run's validations and times."""
-    return json.loads((folder / runs.PROGRESS).read_text())
+    return json.loads((folder / PROGRESS).read_text())
 
 
 def folder_of(options: Options, run: str) -> Path:
@@ -143,9 +144,9 @@ def scores(options: Options, policy: str, task: str, **fields) -> np.ndarray:
     config, source = TASKS[task].replace(**fields), policy
     content = repr((policy, config)).encode()
     if policy in PRETRAINED:
-        content += (runs.shipped_folder(policy, nearest_task(config)) / runs.BEST).read_bytes()
+        content += (runs.shipped_folder(policy, nearest_task(config)) / BEST).read_bytes()
     elif policy in RUNS:
-        file = folder_of(options, policy) / (runs.BEST if RUNS[policy] else "model.zip")
+        file = folder_of(options, policy) / (BEST if RUNS[policy] else "model.zip")
         source, content = file.parent if RUNS[policy] else file, content + file.read_bytes()
     saved = options.out / "scores" / f"{hashlib.sha256(content).hexdigest()[:16]}.json"
     if not saved.exists():
@@ -244,7 +245,7 @@ def main(options: Options) -> None:
         list(pool.map(lambda run: train(options.out, run), wanted))
     for run in (run for run in wanted if options.ship and "/pretrained" in run):
         folder_of(options, run).mkdir(parents=True, exist_ok=True)
-        for file in runs.RECORD, runs.BEST, runs.PROGRESS:
+        for file in RECORD, BEST, PROGRESS:
             shutil.copy(options.out / run / file, folder_of(options, run))
     if options.only:
         return

@@ -10,7 +10,7 @@ from sb3_contrib import RecurrentPPO
 from stable_baselines3.common.utils import LinearSchedule
 
 from agents import PPOSettings, SB3VecEnv
-from agents.objective import Objective
+from agents.sb3.objective import Objective
 from mmwave_gym import TASKS, files
 
 

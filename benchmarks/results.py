@@ -10,7 +10,7 @@ import tyro
 from matplotlib.figure import Figure
 
 from agents import SHIPPED
-from agents.runs import OPEN
+from agents.runs.shipped import OPEN
 from mmwave_gym import TASKS
 from mmwave_gym.files import write_text
 from mmwave_lab import Result

@@ -148,7 +148,7 @@ def test_the_longer_paths_that_users_were_given_still_lead_somewhere():
 
 def test_no_folder_is_crowded():
     folders = collections.Counter(x.parent for x in SOURCES.values() if x.name != "__init__.py")
-    watched = ROOT / "mmwave_lab", ROOT / "mmwave_gym/envs"
+    watched = ROOT / "mmwave_lab", ROOT / "mmwave_gym/envs", ROOT / "agents"
     sizes = [n for folder, n in folders.items() if any(map(folder.is_relative_to, watched))]
     assert 0 < max(sizes) <= 13
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import tyro
 
-from agents.runs import as_path
+from agents.runs.folder import as_path
 from mmwave_gym import files
 from mmwave_gym.checks import InputError
 from mmwave_lab.cli import flags

@@ -13,7 +13,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 import agents
-from agents import runs
+from agents.runs.folder import Folder
+from agents.runs.record import Run
 from agents.settings import ALGORITHMS
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
@@ -88,11 +89,11 @@ def main(argv: list[str]) -> None:
         )
     if design["network"] or is_code(design["observation"]):  # It takes the gentler settings.
         given = {"policy": "mlp"} | given
-    channels: runs.Folder | None = cell.channels_path
+    channels: Folder | None = cell.channels_path
     if resume:
         if out is None:
             raise InputError("--resume needs --out, the run to go on with.")
-        run = runs.Run.read(out)
+        run = Run.read(out)
         if cell.task not in (None, run.task or task_of(run.config)):
             raise InputError(f"{out} was not started with --task {cell.task}. Leave that flag out.")
         config, channels = run.config.replace(**cell.fields), channels or run.channels
@@ -123,7 +124,7 @@ def main(argv: list[str]) -> None:
             )
     except KeyboardInterrupt:
         if display.n_shown is not None:
-            trust = " --trust-code" if runs.Run.read(folder).roles_with_code else ""
+            trust = " --trust-code" if Run.read(folder).roles_with_code else ""
             print(
                 f"To go on: mmwave-gym train {algorithm} --resume --out {quoted}{trust}",
                 file=sys.stderr,
@@ -132,7 +133,7 @@ def main(argv: list[str]) -> None:
     finally:
         if out is None and not any(folder.iterdir()):
             folder.rmdir()
-    run = runs.Run.read(folder)
+    run = Run.read(folder)
     reward = "your function" if "reward" in run.code else f"--objective {run.settings.objective}"
     print(
         f"Trained for {progress['step']:,} steps in {progress['seconds']:.0f} s, "

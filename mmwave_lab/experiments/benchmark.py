@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import agents
-from agents.runs import OPEN, Folder
+from agents.runs.folder import Folder
+from agents.runs.shipped import OPEN
 from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError, MissingExtraError
 from mmwave_gym.tasks import TASKS

@@ -12,8 +12,8 @@ import numpy as np
 
 import agents
 import baselines
-from agents.own_code import code_difference
-from agents.seen import check_unseen
+from agents.runs.own_code import code_difference
+from agents.runs.seen_drops import check_unseen
 from mmwave_gym import checks
 from mmwave_gym.user_code.errors import blamed
 from mmwave_gym.user_code.identity import identity

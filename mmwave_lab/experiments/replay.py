@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import baselines
-from agents.runs import Folder, as_path
+from agents.runs.folder import Folder, as_path
 from mmwave_gym import checks, files
 from mmwave_gym.cell.cells import Cells
 from mmwave_gym.checks import FORMAT_VERSION, InputError

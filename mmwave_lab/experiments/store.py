@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from agents.runs import as_path
+from agents.runs.folder import as_path
 from mmwave_gym import checks, files
 from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.user_code.identity import identity

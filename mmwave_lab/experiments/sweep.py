@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import baselines
-from agents.runs import Folder
+from agents.runs.folder import Folder
 from mmwave_gym import files
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config, check_field, check_names, holds_every_field

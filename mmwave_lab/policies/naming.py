@@ -11,8 +11,10 @@ from typing import Any
 
 import agents
 import baselines
-from agents.own_code import recorded_part, world_difference
-from agents.runs import Run, as_path, open_method
+from agents.runs.folder import as_path
+from agents.runs.own_code import recorded_part, world_difference
+from agents.runs.record import Run
+from agents.runs.shipped import open_method
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import FADING_FIELDS, Config

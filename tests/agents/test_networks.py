@@ -9,8 +9,9 @@ import pytest
 import torch
 
 from agents import Agent, DQNSettings, PPOSettings
-from agents.networks import ScoreNetwork, make_network, to_scores
-from agents.policies import set_log_prob
+from agents.networks.beams import ScoreNetwork, to_scores
+from agents.networks.making import make_network
+from agents.ppo import set_log_prob
 from mmwave_gym import Config, split_observation
 from mmwave_gym.checks import InputError
 from mmwave_gym.envs.actions import list_beam_sets

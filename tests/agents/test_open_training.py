@@ -15,9 +15,9 @@ from stable_baselines3 import PPO
 
 import agents
 from agents.design import Design
-from agents.networks import make_network
-from agents.own_network import as_tensors
-from agents.policies import ControlPolicy
+from agents.networks.making import make_network
+from agents.networks.own import as_tensors
+from agents.ppo import ControlPolicy
 from mmwave_gym import TASKS, Config, split_observation
 from mmwave_gym.controls import CONTROLS
 from mmwave_lab import Entry, evaluate
@@ -179,7 +179,7 @@ def test_ppo_learns_a_reward_of_the_users_through_the_weights_and_validates_on_t
         Design(("weights",)),
         gym.make("mmwave_gym:MmWave-v0", **options).observation_space,
     )
-    tensors = agents.storage.read_tensors(Path("run/checkpoint.safetensors"))[0]
+    tensors = agents.runs.tensors.read_tensors(Path("run/checkpoint.safetensors"))[0]
     network.load_state_dict(
         {k.removeprefix("policy/network."): v for k, v in tensors.items() if "policy/network." in k}
     )

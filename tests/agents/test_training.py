@@ -12,9 +12,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import agents
 from agents import DQNSettings, PPOSettings
-from agents.algorithms import learner_state, make_model, restore_learner
-from agents.policies import acting_weights
-from agents.storage import read_tensors
+from agents.learner import Job
+from agents.runs.tensors import read_tensors
+from agents.trainer import LEARNERS
 from mmwave_gym import Config, seeds
 from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.envs.cells import Cells
@@ -121,8 +121,9 @@ def test_a_seed_decides_the_agent(settings, tmp_path):
 def test_an_agent_acts_as_the_model_that_it_came_from(settings, policy):
     settings = replace(settings, policy=policy)
     envs = agents.SB3VecEnv(4, discrete=settings.discrete, config=CELL)
-    model, agent = make_model(settings, CELL, envs, 0, 0).learn(64), agents.Agent(settings, CELL)
-    agent.set_weights(acting_weights(model.policy))
+    learner = LEARNERS[settings.algorithm](Job(settings, CELL), 0, 0)
+    model, agent = learner.model.learn(64), agents.Agent(settings, CELL)
+    agent.set_weights(learner.weights())
     seen = envs.reset()
     np.testing.assert_allclose(
         agent.act(seen), model.predict(seen, deterministic=True)[0], atol=1e-5
@@ -142,12 +143,9 @@ def test_a_stock_network_fits_only_its_own_sizes(settings, tmp_path):
 
 @both
 def test_a_restored_learner_has_the_same_weights_and_optimiser(settings):
-    envs = agents.SB3VecEnv(4, discrete=settings.discrete, config=CELL)
-    old, new = (
-        make_model(settings, CELL, envs, 0, 0).learn(64),
-        make_model(settings, CELL, envs, 1, 0),
-    )
-    restore_learner(new, learner_state(old))
+    first, second = (LEARNERS[settings.algorithm](Job(settings, CELL), seed, 0) for seed in (0, 1))
+    old, new = first.model.learn(64), second.model
+    second.restore(first.state())
     torch.testing.assert_close(new.policy.state_dict(), old.policy.state_dict())
     states = [model.policy.optimizer.state_dict()["state"] for model in (new, old)]
     assert states[0]

@@ -8,7 +8,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from agents import PPOSettings, SB3VecEnv
-from agents.objective import Objective
+from agents.sb3.objective import Objective
 from mmwave_gym import Config, seeds
 
 CELL = Config(n_ues=5, n_rf_chains=2, n_bs_beams=8, n_blocks=4)

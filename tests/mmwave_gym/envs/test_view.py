@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 import agents
-from agents.objective import Objective
+from agents.sb3.objective import Objective
 from mmwave_gym import TASKS, ChannelSet, MegaBlock, split_observation
 from mmwave_gym.envs.view import View
 

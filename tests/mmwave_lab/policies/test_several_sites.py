@@ -9,8 +9,8 @@ from stable_baselines3 import PPO
 
 import agents
 import baselines
-from agents.objective import Objective
-from agents.site_vec_env import SiteVecEnv
+from agents.sb3.objective import Objective
+from agents.sb3.site_vec_env import SiteVecEnv
 from baselines.network_search import NetworkSearch
 from mmwave_gym import TASKS, split_observation
 from mmwave_gym.cell.cells import Cell

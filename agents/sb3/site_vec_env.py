@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepReturn, VecEnvWrapper
 
-from agents.vec_env import SB3VecEnv
+from agents.sb3.vec_env import SB3VecEnv
 from mmwave_gym.envs.observations.observer import one_cell
 
 

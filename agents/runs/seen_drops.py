@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from agents.runs import PROGRESS, Run
+from agents.runs.folder import PROGRESS
+from agents.runs.record import Run
 from mmwave_gym.checks import InputError
 from mmwave_gym.importing.channel_set import ChannelSet
 

@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from agents.runs import TRACE, Run
+from agents.runs.record import TRACE, Run
 from mmwave_gym.checks import InputError
 from mmwave_gym.user_code.code import Code
 from mmwave_gym.user_code.identity import identity, is_same

@@ -1,20 +1,49 @@
-"""Our networks and the user's as policies, so that Stable-Baselines3's PPO and DQN run as is."""
+"""PPO: Stable-Baselines3's, with policies that explore sets of beams and the other controls."""
 
 import math
 from typing import Any, cast
 
 import torch
-from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3 import PPO
+from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
-from stable_baselines3.dqn.policies import DQNPolicy
 from torch import Tensor, nn
 
 from agents.design import Design
-from agents.link_network import ControlNetwork
-from agents.networks import ScoreNetwork, make_network, to_scores
-from agents.settings import Settings
+from agents.networks.beams import ScoreNetwork, to_scores
+from agents.networks.controls import ControlNetwork
+from agents.networks.making import make_network
+from agents.sb3.learner import SB3Learner
+from agents.settings import PPOSettings, Settings
 from mmwave_gym.config import Config
 from mmwave_gym.envs.observations.layout import split_observation
+
+
+class PPOLearner(SB3Learner):
+    """Its action is a score for each beam, and any other controls."""
+
+    def make_model(self, step: int, **shared: Any) -> PPO:
+        """Return the untrained model."""
+        settings = cast(PPOSettings, self.job.settings)
+        self.check_memory("rollout_steps or n_envs", settings.rollout_steps * self.env.num_envs)
+        shared["policy_kwargs"]["log_std_init"] = settings.log_std_init
+        ours = ScorePolicy if self.job.design.is_plain else ControlPolicy
+        return PPO(
+            "MlpPolicy" if self.is_stock else ours,
+            n_steps=settings.rollout_steps,
+            n_epochs=settings.epochs,
+            gae_lambda=settings.gae_lambda,
+            clip_range=settings.clip_range,
+            ent_coef=settings.exploration,
+            **shared,
+        )
+
+    def weights(self) -> dict[str, Tensor]:
+        """Return views of the weights that it acts by. The stock critic is not among them."""
+        policy: Any = self.model.policy
+        if self.is_stock:
+            return nn.Sequential(*policy.mlp_extractor.policy_net, policy.action_net).state_dict()
+        return cast(nn.Module, policy.network).state_dict()
 
 
 def set_log_prob(logits: Tensor, in_use: Tensor, scores: Tensor, size: int) -> Tensor:
@@ -151,46 +180,3 @@ def _gumbel(logits: Tensor) -> Tensor:
 def _variance(logits: Tensor, in_use: Tensor) -> Tensor:
     share = in_use / in_use.sum(1, keepdim=True)
     return (share * (logits - (share * logits).sum(1, keepdim=True)) ** 2).sum(1)
-
-
-class _SetValues(BasePolicy):
-    def __init__(self, policy: BasePolicy, network: nn.Module) -> None:
-        super().__init__(policy.observation_space, policy.action_space)
-        self.q_net = network  # The stock Q-network's name for its layers.
-
-    def forward(self, obs: Tensor) -> Any:
-        return self.q_net(obs)
-
-    def _predict(self, observation: Any, deterministic: bool = True) -> Any:
-        return self(observation).argmax(1)
-
-
-class SetPolicy(DQNPolicy):
-    """DQN's policy."""
-
-    def __init__(
-        self,
-        *spaces_and_rate: Any,
-        settings: Settings,
-        config: Config,
-        design: Design | None = None,
-        space: Any = None,
-        **options: Any,
-    ):
-        self._recipe = settings, config, None, design, space
-        options["optimizer_kwargs"] = {"fused": True}
-        super().__init__(*spaces_and_rate, **options)
-
-    def make_q_net(self) -> Any:
-        """Return a new Q-network."""
-        return _SetValues(self, make_network(*self._recipe))
-
-
-def acting_weights(policy: BasePolicy) -> dict[str, Tensor]:
-    """Return the weights that a policy acts by, under the names that `make_network` gives them."""
-    if isinstance(policy, ScorePolicy | ControlPolicy):
-        return policy.network.state_dict()
-    if isinstance(policy, DQNPolicy):
-        return policy.q_net.q_net.state_dict()
-    assert isinstance(policy, ActorCriticPolicy)
-    return nn.Sequential(*policy.mlp_extractor.policy_net, policy.action_net).state_dict()

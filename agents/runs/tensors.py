@@ -8,7 +8,7 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
-from agents import runs
+from agents.runs.folder import check_version, reading
 from mmwave_gym.checks import FORMAT_VERSION, InputError
 from mmwave_gym.files import replacing
 from mmwave_gym.user_code.reading import read_once
@@ -30,14 +30,14 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """Return the tensors and the notes that `save_tensors` wrote."""
     if not path.is_file():
         raise InputError(f"{path} is missing.")
-    with runs.reading(path, safetensors.SafetensorError):
+    with reading(path, safetensors.SafetensorError):
         # One read, since a run that is still training may replace the file at any moment.
         content = read_once(path)
         tensors = safetensors.torch.load(content)
         table = content[8 : 8 + int.from_bytes(content[:8], "little")]
         header = json.loads(json.loads(table)["__metadata__"]["mmwave_gym"])
-    runs.check_version(path, header)
-    with runs.reading(path):
+    check_version(path, header)
+    with reading(path):
         if header["sha256"] != _digest(tensors, header["notes"]):
             raise ValueError("its checksum does not match")
         return tensors, header["notes"]

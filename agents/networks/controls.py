@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from agents.encoders import LinkEncoder, blank_head, leakage_edges, make_encoder
+from agents.networks.encoders import LinkEncoder, blank_head, leakage_edges, make_encoder
 from agents.settings import Settings
 from mmwave_gym.config import Config
 from mmwave_gym.controls import ActionLayout

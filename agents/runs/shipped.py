@@ -1,0 +1,32 @@
+"""The trained agents that come with the package."""
+
+from pathlib import Path
+from typing import Any
+
+from agents.runs.record import trained_config
+from mmwave_gym.config import Config
+from mmwave_gym.tasks import TASKS, nearest_task
+
+PRETRAINED = ("pretrained-ppo", "pretrained-dqn")
+"""The shipped agents that choose only beams, in an env with no further options."""
+OPEN = "pretrained-open"
+"""The shipped agent that brings its own controls, observation and inner layers."""
+SHIPPED = (*PRETRAINED, OPEN)
+# These are the agents of `paper`. On validation drops of crowded, its DQN beats one from there.
+_BORROWED = [("pretrained-dqn", "crowded"), *((x, "dense") for x in PRETRAINED)]
+
+
+def shipped_folder(name: str, task: str) -> Path:
+    """Return the run folder, inside the package, of one of `SHIPPED` for a task."""
+    task = nearest_task(TASKS[task]) if task in TASKS else task
+    task = "paper" if (name, task) in _BORROWED else task
+    ending = {"paper": "zf", "no-precoder": "none"}.get(task, task)
+    return Path(__file__).parents[1] / "shipped" / f"{name.removeprefix('pretrained-')}_{ending}"
+
+
+def open_method(config: Config) -> dict[str, Any]:
+    """Return the method fields that `pretrained-open` brings to a cell."""
+    task = nearest_task(config)
+    trained = trained_config(shipped_folder(OPEN, task))
+    method = trained.method_beside(TASKS[task]) | trained.method_beside(config)
+    return {name: value for name, value in method.items() if name != "reward"}

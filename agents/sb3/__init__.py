@@ -1,0 +1,1 @@
+"""What joins our envs and our training to Stable-Baselines3."""

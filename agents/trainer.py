@@ -1,0 +1,115 @@
+"""What goes on around any algorithm: averaging its weights, validation, logs and checkpoints."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.logger import Logger
+
+from agents.agent import Agent
+from agents.dqn import DQNLearner
+from agents.learner import Job, Learner
+from agents.ppo import PPOLearner
+from agents.runs.folder import BEST, CHECKPOINT, PROGRESS, reading, write_json
+from agents.runs.resuming import Checkpoint, Progress
+from agents.runs.tensors import save_tensors
+from agents.validation import Validation
+from mmwave_gym.checks import InputError
+
+Report = Callable[[int, Progress], None]
+LEARNERS: dict[str, Callable[[Job, int, int], Learner]] = {"ppo": PPOLearner, "dqn": DQNLearner}
+
+
+class Trainer:
+    """Runs a learner, and validates and saves between its updates. Making one writes nothing."""
+
+    def __init__(
+        self, job: Job, folder: Path, checkpoint: Checkpoint | None, report: Report | None
+    ) -> None:
+        settings, config, design, channels, world = job
+        self.settings, self.folder, self.report = settings, folder, report
+        self.agent, own = Agent(settings, config, None, design, channels), design.env_options()
+        self.validation = Validation(
+            config, channels, settings.validation_drops, settings.discrete, world, **own
+        )
+        self.progress: Progress = {
+            "step": 0,
+            "seconds": 0.0,
+            "env_seconds": 0.0,
+            "heuristic_gm_mbps": self.validation.heuristic_gm,
+            "heuristic_score": self.validation.heuristic_score,
+            "best": None,
+            "validations": [],
+        }
+        if checkpoint:
+            self.progress = checkpoint[1]
+        # The step is part of the seed, or a resumed run would play its first drops again.
+        step = self.progress["step"]
+        seed = int(np.random.SeedSequence(settings.seed, spawn_key=[step]).generate_state(1)[0])
+        self.learner = LEARNERS[settings.algorithm](job, seed, step)
+        if checkpoint:
+            with reading(folder / CHECKPOINT):
+                self.learner.restore(checkpoint[0])
+        self._weights = self.learner.weights()
+        self._average = dict(self._weights)
+        self._first_step = self._averaged_at = step
+        self._clock = time.perf_counter()
+
+    def run(self, logger: Logger) -> None:
+        """Train to the end."""
+        self._logger = logger
+        self.learner.learn(self.settings.steps - self.progress["step"], self, logger)
+        self._update_average()
+        self._validate_and_save()
+        self.after_step()
+
+    def between_updates(self) -> None:
+        """Validate and save, if that is due."""
+        self._update_average()
+        due = self.progress["step"] + self.settings.validate_every
+        if not self.progress["validations"] or self.learner.step >= due:
+            self._validate_and_save()
+
+    def after_step(self) -> None:
+        """Pass the progress on."""
+        if self.report:
+            self.report(self.learner.step, self.progress)
+
+    def _update_average(self) -> None:
+        step, span = self.learner.step, self.settings.average_steps
+        # A young run's first weights are its worst, so its span is shorter.
+        span = min(span, (step - self._first_step) // 4)
+        share = min((step - self._averaged_at) / span, 1.0) if span else 1.0
+        for name, tensor in self._weights.items():
+            if tensor.is_floating_point():  # The others, such as counts, stay the live ones.
+                self._average[name] = torch.lerp(self._average[name], tensor, share)
+        self._averaged_at = step
+
+    def _validate_and_save(self) -> None:
+        progress, step, weights = self.progress, self.learner.step, self._average
+        if not all(tensor.isfinite().all() for tensor in weights.values()):
+            raise InputError(f"Training diverged by step {step:,}. Lower the learning rate.")
+        self.agent.set_weights(weights)
+        score: dict[str, Any] = {"step": step} | self.validation.score(self.agent)
+        progress["validations"].append(score)
+        best = progress["best"]  # In format 1 it has no score but its GM.
+        if best is None or score["score"] >= best.get("score", best["gm_mbps"]):
+            progress["best"] = score
+            save_tensors(self.folder / BEST, weights, score)
+
+        began, self._clock = self._clock, time.perf_counter()
+        progress["step"] = step
+        progress["seconds"] += self._clock - began
+        progress["env_seconds"] += self.learner.take_env_seconds()
+        progress["env_share"] = progress["env_seconds"] / progress["seconds"]
+        save_tensors(self.folder / CHECKPOINT, self.learner.state(), progress)
+        write_json(self.folder / PROGRESS, progress)
+
+        self._logger.record("validation/score", score["score"])
+        self._logger.record("validation/gm_mbps", score["gm_mbps"])
+        self._logger.record("validation/ratio_to_heuristic", score["ratio"])
+        self._logger.record("time/env_share", progress["env_share"])
+        self._logger.dump(step)
