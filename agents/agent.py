@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from agents.design import Design
 from agents.networks.making import make_network
 from agents.networks.own import as_tensors
-from agents.runs.folder import BEST, Folder, as_path, reading
+from agents.runs.folder import Folder, reading
 from agents.runs.record import Run
-from agents.runs.shipped import OPEN, SHIPPED, open_method, shipped_folder
-from agents.runs.tensors import read_tensors
+from agents.runs.shipped import OPEN, find_run, open_method
+from agents.runs.weights import read_weights
 from agents.settings import Settings
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
@@ -119,18 +119,20 @@ def load(
     name_or_folder: Folder,
     config: Config | None = None,
     *,
+    which: str = "best",
     channels: Channels = None,
     trust_code: bool = False,
     observation: Any = None,
     network: Any = None,
 ) -> Agent:
-    """Return the best agent of a run folder, or a shipped one, to play the cell `config`.
+    """Return the agent of a run folder, or a shipped one, to play the cell `config`.
 
     A name in `SHIPPED` stands for that agent of the task nearest to the cell.
 
     Args:
         name_or_folder: Which agent.
         config: The cell. Without it, the one that the agent was trained on.
+        which: The run's "best" agent, or its "last".
         channels: The imported channels that it is to play, if any.
         trust_code: Run the files that hold the run's own observation and network, if it has any.
         observation: That function itself, so that no file has to be run.
@@ -138,21 +140,16 @@ def load(
     """
     if config is not None:
         check_config(config)
-    folder, shipped = as_path(name_or_folder), None
-    if isinstance(name_or_folder, str):
-        name = name_or_folder.lower().replace("_", "-")
-        if name in SHIPPED:
-            shipped = name, nearest_task(config or Config())
-            folder = shipped_folder(*shipped)
-        elif not folder.exists() and (hint := checks.suggestion(name, SHIPPED)):
-            raise InputError(f"{folder} is not a run folder: it does not exist.{hint}")
+    folder, shipped = find_run(name_or_folder, config or Config())
+    if checks.choice("which", which, ("best", "last")) == "last" and shipped:
+        raise InputError(f"which must be 'best' for {shipped}, which has no other, not 'last'.")
     run = Run.read(folder)
     config, method = config or run.config, {}
     if shipped:
-        method = open_method(config) if shipped[0] == OPEN else {}
+        method = open_method(config) if shipped == OPEN else {}
         config = config.replace(**method)
         _warn_if_unsuited(
-            shipped[0], nearest_task(run.config), run.config, config, channels is not None
+            shipped, nearest_task(run.config), run.config, config, channels is not None
         )
     given = {"observation": observation, "network": network}
     if unused := [role for role in given if given[role] is not None and role not in run.code]:
@@ -175,11 +172,11 @@ def load(
         raise InputError(
             f"{folder} holds an agent that reads other sites, so n_sites must be above 1."
         )
-    weights, _ = read_tensors(folder / BEST)
+    weights, file = read_weights(folder, which)
     agent = Agent(run.settings, config, not run.config.is_ideal, design, channels, sites)
     agent.origin = run, folder
     agent.env_options |= method
-    with reading(folder / BEST) if design.is_plain else _fitting(folder):
+    with reading(file) if design.is_plain else _fitting(folder):
         agent.set_weights(weights)
     return agent
 

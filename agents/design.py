@@ -87,6 +87,10 @@ class Design:
         options = {"controls": self.controls, "observation": self.observation}
         return {name: value for name, value in options.items() if value not in (BEAMS, "slots")}
 
+    def training_options(self) -> dict[str, Any]:
+        """Return those, and the user's reward if there is one."""
+        return self.env_options() | ({"reward": self.reward} if self.reward else {})
+
     def observation_space(self, config: Config, channels: Channels) -> Space[Any]:
         """Return the space of its observations in a cell."""
         if isinstance(self.observation, str):

@@ -41,6 +41,12 @@ class DQNLearner(SB3Learner):
             **shared,
         )
 
+    def begin_from(self, name: str, weights: dict[str, Tensor]) -> None:
+        """Take the weights of another agent, into the target network too."""
+        super().begin_from(name, weights)
+        policy = cast(DQNPolicy, self.model.policy)
+        policy.q_net_target.load_state_dict(policy.q_net.state_dict())
+
     def weights(self) -> dict[str, Tensor]:
         """Return views of the Q-network's weights."""
         return cast(DQNPolicy, self.model.policy).q_net.q_net.state_dict()

@@ -7,6 +7,7 @@ from stable_baselines3.common.logger import Logger
 from torch import Tensor
 
 from agents.design import Design
+from agents.runs.weights import copy_weights
 from agents.settings import Settings
 from mmwave_gym.config import Config
 from mmwave_gym.importing.channel_set import ChannelSet
@@ -48,6 +49,10 @@ class Learner(ABC):
     @abstractmethod
     def weights(self) -> dict[str, Tensor]:
         """Return views of the weights that it acts by, named as `make_network` names them."""
+
+    def begin_from(self, name: str, weights: dict[str, Tensor]) -> None:
+        """Take the acting weights of another agent."""
+        copy_weights(name, weights, self.weights())
 
     @abstractmethod
     def state(self) -> dict[str, Tensor]:

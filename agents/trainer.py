@@ -13,9 +13,11 @@ from agents.agent import Agent
 from agents.dqn import DQNLearner
 from agents.learner import Job, Learner
 from agents.ppo import PPOLearner
-from agents.runs.folder import BEST, CHECKPOINT, PROGRESS, reading, write_json
+from agents.runs.folder import BEST, CHECKPOINT, LAST, PROGRESS, reading, write_json
+from agents.runs.record import Run
 from agents.runs.resuming import Checkpoint, Progress
 from agents.runs.tensors import save_tensors
+from agents.runs.weights import first_weights, warn_if_untrained
 from agents.validation import Validation
 from mmwave_gym.checks import InputError
 
@@ -27,11 +29,12 @@ class Trainer:
     """Runs a learner, and validates and saves between its updates. Making one writes nothing."""
 
     def __init__(
-        self, job: Job, folder: Path, checkpoint: Checkpoint | None, report: Report | None
+        self, job: Job, run: Run, folder: Path, checkpoint: Checkpoint | None, report: Report | None
     ) -> None:
         settings, config, design, channels, world = job
         self.settings, self.folder, self.report = settings, folder, report
-        self.agent, own = Agent(settings, config, None, design, channels), design.env_options()
+        self.keep, first = run.keep, None if checkpoint else first_weights(run)
+        self.agent, own = Agent(settings, config, None, design, channels), design.training_options()
         self.validation = Validation(
             config, channels, settings.validation_drops, settings.discrete, world, **own
         )
@@ -53,6 +56,8 @@ class Trainer:
         if checkpoint:
             with reading(folder / CHECKPOINT):
                 self.learner.restore(checkpoint[0])
+        elif first is not None:
+            self.learner.begin_from(str(run.init), first)
         self._weights = self.learner.weights()
         self._average = dict(self._weights)
         self._first_step = self._averaged_at = step
@@ -65,6 +70,7 @@ class Trainer:
         self._update_average()
         self._validate_and_save()
         self.after_step()
+        warn_if_untrained(self.folder, self.progress["best"])
 
     def between_updates(self) -> None:
         """Validate and save, if that is due."""
@@ -95,10 +101,11 @@ class Trainer:
         self.agent.set_weights(weights)
         score: dict[str, Any] = {"step": step} | self.validation.score(self.agent)
         progress["validations"].append(score)
-        best = progress["best"]  # In format 1 it has no score but its GM.
-        if best is None or score["score"] >= best.get("score", best["gm_mbps"]):
+        best, keep = progress["best"], self.keep  # In format 1 it has no score but its GM.
+        if best is None or keep == "last" or score[keep] >= best.get(keep, best["gm_mbps"]):
             progress["best"] = score
             save_tensors(self.folder / BEST, weights, score)
+        save_tensors(self.folder / LAST, weights, score)
 
         began, self._clock = self._clock, time.perf_counter()
         progress["step"] = step
@@ -109,6 +116,7 @@ class Trainer:
         write_json(self.folder / PROGRESS, progress)
 
         self._logger.record("validation/score", score["score"])
+        self._logger.record("validation/reward", score["reward"])
         self._logger.record("validation/gm_mbps", score["gm_mbps"])
         self._logger.record("validation/ratio_to_heuristic", score["ratio"])
         self._logger.record("time/env_share", progress["env_share"])

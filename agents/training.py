@@ -12,18 +12,15 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from agents.design import Design
 from agents.learner import Job
-from agents.runs.folder import (
-    Folder,
-    as_path,
-    tidy,
-)
+from agents.runs.folder import Folder, as_path, tidy
 from agents.runs.own_code import record_of, resumed_world
-from agents.runs.record import Run, check_new_folder
+from agents.runs.record import KEEPS, Run, check_new_folder
 from agents.runs.resuming import Progress, last_checkpoint, resumed
 from agents.runs.seen_drops import seen_drops
+from agents.runs.weights import init_name
 from agents.settings import ALGORITHMS, Settings
 from agents.trainer import Report, Trainer
-from mmwave_gym import files
+from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.controls import BEAMS, check_controls
 from mmwave_gym.envs.options import ConfigLike, resolve_options
@@ -45,6 +42,8 @@ def train(
     observation: Any = None,
     reward: Any = None,
     network: Any = None,
+    init: Folder | None = None,
+    keep: str | None = None,
     trust_code: bool = False,
     resume: bool = False,
     overwrite: bool = False,
@@ -63,9 +62,12 @@ def train(
         attenuation: The user's own losses, likewise.
         controls: What the agent decides. By default, the beams.
         observation: A built-in one's name, or a function of the view, or "file.py:name" of one.
-        reward: Likewise. A function is what is trained on, while validation uses the task's score.
+        reward: Likewise. A function is what is trained on.
         network: A torch module's class, or "file.py:name" of one. It is made from the spaces of the
             observation and the action, and returns `(outputs, value)` for a batch of observations.
+        init: A run folder or a shipped agent's name, whose best weights training starts from.
+        keep: Which agent is the run's best: that of the highest validation "score" or "reward", or
+            the "last". By default "reward" if that is a function, and else "score".
         trust_code: With `resume`, run the files that the run names for the user's code.
         resume: Go on from the last checkpoint. Of all the options, only `steps` may differ.
         overwrite: Replace the run that is in `out`.
@@ -74,6 +76,7 @@ def train(
     """
     if type(settings) not in ALGORITHMS.values():
         raise InputTypeError(f"settings must be PPOSettings or DQNSettings, not {settings!r}.")
+    keep = None if keep is None else checks.choice("keep", keep, KEEPS)
     if resume and overwrite:
         raise InputError("Pass --resume or --overwrite, not both.")
     if Code.is_loading:
@@ -113,17 +116,22 @@ def train(
             commands,
             seen=seen,
             task=task,
+            keep=keep or ("reward" if design.reward else "score"),
             world={role: record_of(each) for role, each in world.parts.items()},
             **design.record(config, opened is not None),
         )
-        checkpoint = None
+        run, checkpoint = replace(run, init=None if init is None else init_name(init, run)), None
         if resume:
-            run = resumed(Run.read(folder), run, folder, opened)
+            old = Run.read(folder)
+            run = replace(run, keep=keep or old.keep, init=run.init or old.init)
+            run = resumed(old, run, folder, opened)
             checkpoint = last_checkpoint(folder, settings.steps)
 
         cleanup.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(settings.threads)
-        trainer = Trainer(Job(settings, config, design, opened, world), folder, checkpoint, report)
+        trainer = Trainer(
+            Job(settings, config, design, opened, world), run, folder, checkpoint, report
+        )
         # Whatever can be refused has been by now, so no old run is lost to a mistyped flag.
         tidy(folder, overwrite)
         run.save(folder)

@@ -17,7 +17,7 @@ from mmwave_gym.world.own_world import OwnWorld
 class Validation:
     """The first `n_drops` validation drops, or as many as the user's channels hold.
 
-    `own` are the agent's controls and observation. The score is the task's, whatever its reward.
+    `own` are the agent's controls, observation and reward. The score is the task's all the same.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class Validation:
         options: dict[str, Any] = {"config": config, "channels": channels, "split": split}
         options |= world.parts
         self._env = MmWaveVectorEnv(n_drops, **options)
-        self.heuristic_gm, self.heuristic_score = self._play(
+        self.heuristic_gm, self.heuristic_score, _ = self._play(
             lambda seen: split_observation(seen).relative_coefficient
         )
         warn_if_nothing_due(self._env.drop_counts())
@@ -44,15 +44,15 @@ class Validation:
             self._env = kind(n_drops, **options, **own)
 
     def score(self, agent: Agent) -> dict[str, Any]:
-        """Return the mean GM, the mean score, and its ratio to the heuristic's unless that is 0."""
-        gm, score = self._play(agent.act)
+        """Return a drop's mean GM, score and summed reward, and the score over the heuristic's."""
+        gm, score, reward = self._play(agent.act)
         ratio = score / self.heuristic_score if self.heuristic_score else None
-        return {"gm_mbps": gm, "score": score, "ratio": ratio}
+        return {"gm_mbps": gm, "score": score, "ratio": ratio, "reward": reward}
 
-    def _play(self, act: Callable[[Any], Any]) -> tuple[float, float]:
-        observations, info = self._env.reset(seed=seeds.VALIDATION.start)
+    def _play(self, act: Callable[[Any], Any]) -> tuple[float, float, float]:
+        (observations, info), earned = self._env.reset(seed=seeds.VALIDATION.start), 0.0
         for _ in range(self._env.config.n_blocks):
-            observations, _, _, _, info = self._env.step(act(observations))
-        return float(info["gm_mbps"].mean()), float(
-            drop_score(info["gm_mbps"], self._env.drop_counts()).mean()
-        )
+            observations, rewards, _, _, info = self._env.step(act(observations))
+            earned += float(rewards.mean())
+        score = drop_score(info["gm_mbps"], self._env.drop_counts())
+        return float(info["gm_mbps"].mean()), float(score.mean()), earned

@@ -11,7 +11,7 @@ from mmwave_gym import checks, files
 from mmwave_gym.checks import FORMAT_VERSION, InputError, InputTypeError
 
 RECORD, PROGRESS = "config.json", "progress.json"
-BEST, CHECKPOINT = "best.safetensors", "checkpoint.safetensors"
+BEST, LAST, CHECKPOINT = "best.safetensors", "last.safetensors", "checkpoint.safetensors"
 _EVENTS = "events.out.tfevents.*"
 
 Folder = str | os.PathLike[str]
@@ -27,7 +27,7 @@ def as_path(folder: Folder) -> Path:
 def tidy(folder: Path, overwrite: bool) -> None:
     """Delete what a kill left half written, and with `overwrite` the run. A user's files stay."""
     files.remove_drafts(folder)
-    for pattern in (PROGRESS, CHECKPOINT, BEST, _EVENTS) if overwrite else ():
+    for pattern in (PROGRESS, CHECKPOINT, BEST, LAST, _EVENTS) if overwrite else ():
         for path in folder.glob(pattern):
             path.unlink()
 

@@ -19,6 +19,7 @@ from mmwave_gym.controls import BEAMS, OBSERVATIONS, check_controls
 from mmwave_gym.tasks import TASKS
 from mmwave_gym.user_code.reading import read_once
 
+KEEPS = ("score", "reward", "last")
 TRACE = "trace"  # how the identity of one starts
 
 
@@ -48,6 +49,8 @@ class Run:
     sample: float | None = None  # a sum of what that observation gives in one fixed mega block
     # The user's arrivals and attenuation, as in `code`.
     world: dict[str, dict[str, Any]] = field(default_factory=dict)
+    keep: str = "score"  # by what its best agent is picked
+    init: str | None = None  # the shipped agent or the run whose weights it began with
 
     @property
     def method(self) -> dict[str, Any]:
@@ -102,6 +105,8 @@ class Run:
                 code=code,
                 sample=sample,
                 world=world,
+                keep=checks.choice("keep", saved.get("keep", "score"), KEEPS),
+                init=saved.get("init") and str(saved["init"]),
             )
 
 

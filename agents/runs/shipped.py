@@ -3,7 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from agents.runs.folder import Folder, as_path
 from agents.runs.record import trained_config
+from mmwave_gym import checks
+from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
 from mmwave_gym.tasks import TASKS, nearest_task
 
@@ -22,6 +25,18 @@ def shipped_folder(name: str, task: str) -> Path:
     task = "paper" if (name, task) in _BORROWED else task
     ending = {"paper": "zf", "no-precoder": "none"}.get(task, task)
     return Path(__file__).parents[1] / "shipped" / f"{name.removeprefix('pretrained-')}_{ending}"
+
+
+def find_run(name_or_folder: Folder, config: Config) -> tuple[Path, str | None]:
+    """Return the run folder that a user means, and its name if it is the cell's shipped agent."""
+    folder = as_path(name_or_folder)
+    if isinstance(name_or_folder, str):
+        name = name_or_folder.lower().replace("_", "-")
+        if name in SHIPPED:
+            return shipped_folder(name, nearest_task(config)), name
+        if not folder.exists() and (hint := checks.suggestion(name, SHIPPED)):
+            raise InputError(f"{folder} is not a run folder: it does not exist.{hint}")
+    return folder, None
 
 
 def open_method(config: Config) -> dict[str, Any]:

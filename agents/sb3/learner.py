@@ -34,7 +34,7 @@ class SB3Learner(Learner):
             config=config,
             channels=channels,
             **world.parts,
-            **design.env_options() | ({"reward": design.reward} if design.reward else {}),
+            **design.training_options(),
         )
         lone_cells = SiteVecEnv(self._cells) if config.n_sites > 1 else self._cells
         self.env, rate = Objective(lone_cells, settings, config), settings.learning_rate

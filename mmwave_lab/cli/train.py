@@ -30,6 +30,7 @@ Train an agent. `mmwave-gym train ppo --help` lists every flag.
   dqn  DQN, which values each beam set."""
 
 
+_KEPT = {"score": "best", "reward": "best by reward", "last": "last"}
 _HELP = (
     "Train an agent. With --task, this shows that task's hyperparameters. The defaults shown for "
     "the cell are always those of the task paper."
@@ -57,6 +58,11 @@ class _Design:
     --reward takes such a name too."""
     network: str | None = None
     """file.py:name of your own torch module."""
+    init: str | None = None
+    """Start from the weights of this run folder or shipped agent."""
+    keep: str | None = None
+    """Which agent is the run's best: that of the highest validation score or reward, or the last.
+    By default reward, if --reward names a function of yours, and else score."""
     trust_code: tyro.conf.FlagCreatePairsOff[bool] = False
     """With --resume, run the files that the run names for its observation, reward and network."""
 
@@ -139,7 +145,7 @@ def main(argv: list[str]) -> None:
         f"Trained for {progress['step']:,} steps in {progress['seconds']:.0f} s, "
         f"{progress['env_share']:.0%} of it inside env.step.\n"
         f"It was rewarded by {reward}.\n"
-        f"Kept the best: {_describe(progress['best'])}.\n"
+        f"Kept the {_KEPT[run.keep]}: {_describe(progress['best'], run.keep)}.\n"
         f"To test it: mmwave-gym evaluate heuristic {quoted}"
         + (f" --channels {shlex.quote(str(channels))}" if channels else "")
         + (" --trust-code" if run.roles_with_code - {"reward"} else "")
@@ -159,12 +165,13 @@ def _claim_folder(algorithm: str) -> Path:
     return folder
 
 
-def _describe(score: dict[str, Any]) -> str:
+def _describe(score: dict[str, Any], keep: str) -> str:
     ratio = "" if score["ratio"] is None else f", {score['ratio']:.3f} times the heuristic"
     found = f"GM {score['gm_mbps']:.2f} Mbit/s"
     if score.get("score", score["gm_mbps"]) != score["gm_mbps"]:
         found = f"share on time {score['score']:.3f}"
-    return f"step {score['step']:>7,}, validation {found}{ratio}"
+    reward = f", reward {score['reward']:.5g}" if keep == "reward" else ""
+    return f"step {score['step']:>7,}, validation {found}{ratio}{reward}"
 
 
 class _Display:
@@ -190,11 +197,12 @@ class _Display:
         console, scores = self._bar.console, progress["validations"]
         if self.n_shown is None:  # Not before, so that a refusal is all that a user sees.
             console.print(f"Training in {self._folder}")
+            self._keep = Run.read(self._folder).keep
             self._bar.reset(self._task, completed=step)
             if console.is_terminal:
                 self._bar.start()
             self.n_shown = len(scores) - 1
         for score in scores[self.n_shown :]:
-            console.print(f"  {_describe(score)}")
+            console.print(f"  {_describe(score, self._keep)}")
         self.n_shown = len(scores)
         self._bar.update(self._task, completed=step)
