@@ -15,6 +15,7 @@ from rich.progress import MofNCompleteColumn, Progress
 import agents
 from agents.runs.folder import Folder
 from agents.runs.record import Run
+from agents.runs.shipped import find_run
 from agents.settings import ALGORITHMS
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
@@ -59,7 +60,7 @@ class _Design:
     network: str | None = None
     """file.py:name of your own torch module."""
     init: str | None = None
-    """Start from the weights of this run folder or shipped agent."""
+    """Start from the weights of this run folder or shipped agent, in a network of its sizes."""
     keep: str | None = None
     """Which agent is the run's best: that of the highest validation score or reward, or the last.
     By default reward, if --reward names a function of yours, and else score."""
@@ -107,6 +108,9 @@ def main(argv: list[str]) -> None:
             settings = replace(run.settings, **given)
     else:
         config, _ = cell.resolve()
+        if design["init"]:
+            first = Run.read(find_run(design["init"], config)[0]).settings
+            given = {x: getattr(first, x) for x in ("policy", "width", "layers", "start")} | given
         settings = settings.for_task(cell.task or nearest_task(config), **given)
     train = agents.train  # This refuses if torch is missing, before a folder is made for nothing.
     folder = out or _claim_folder(algorithm)

@@ -23,8 +23,8 @@ DQN = DQNSettings(**SMALL, width=8, learning_starts=16, buffer_size=200)
 pytestmark = pytest.mark.filterwarnings("ignore:.*before any training")
 
 
-def switching(view):
-    return -(view.chosen & ~view.chosen_before).sum(axis=1)
+def thrift(view):
+    return -view.throughput.sum(axis=1)
 
 
 def weights(agent):
@@ -33,13 +33,15 @@ def weights(agent):
 
 @pytest.mark.parametrize("keep", [None, "score", "reward", "last"])
 def test_the_kept_agent_is_the_best_by_what_was_asked(keep, tmp_path):
-    progress = agents.train(PPO, tmp_path, config=CELL, reward=switching, keep=keep)
+    progress = agents.train(PPO, tmp_path, config=CELL, reward=thrift, keep=keep)
     by = {None: "reward", "last": "step"}.get(keep, keep)
     assert progress["best"] == max(progress["validations"][::-1], key=lambda each: each[by])
     assert read_tensors(tmp_path / "best.safetensors")[1] == progress["best"]
     assert len({each["reward"] for each in progress["validations"]}) > 1
-    assert -16 <= progress["best"]["reward"] <= -2  # Two beams start, and at most two change.
-    longer, options = replace(PPO, steps=300), {"config": CELL, "reward": switching, "resume": True}
+    last = evaluate([agents.load(tmp_path, which="last")], CELL, drops=3, split="validation")
+    (played,) = last.policies.values()
+    assert progress["validations"][-1]["reward"] == pytest.approx(-8 * played.throughput.sum() / 3)
+    longer, options = replace(PPO, steps=300), {"config": CELL, "reward": thrift, "resume": True}
     other = "score" if keep == "last" else "last"
     with pytest.raises(ValueError, match=f"trained with keep .* cannot resume with '{other}'"):
         agents.train(longer, tmp_path, keep=other, **options)

@@ -206,9 +206,9 @@ def test_a_run_with_code_of_the_users_runs_none_unasked(algorithm, capsys, tmp_p
         assert f"{tmp_path / 'mine.py'} for its observation" in error and "--trust-code" in error
     assert not Path("ran").exists()
     with warnings.catch_warnings(action="error", category=UserWarning):
-        assert (
-            scores_as_in_a_loop("run", trust_code=True).method["observation"] == "mine.py:features"
-        )
+        warnings.filterwarnings("ignore", ".*before any training")
+        scores = scores_as_in_a_loop("run", trust_code=True)
+    assert scores.method["observation"] == "mine.py:features"
     assert command(f"{resume} --controls weights --trust-code") == 2
     assert command(f"{resume} --trust-code") == 0
     assert json.loads(Path("run/progress.json").read_text())["step"] == 128
