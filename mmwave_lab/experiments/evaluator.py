@@ -127,7 +127,7 @@ class Evaluator:
             recipe = {f"own {role}": each for role, each in run.code.items()}
             recipe |= {f"own {role}": each for role, each in run.world.items()}
             recipe |= {"algorithm": run.settings.algorithm} | asdict(run.settings)
-            recipe |= run.config.to_dict() | {"seed": None, "threads": None}
+            recipe |= run.config.to_dict() | {"keep": run.keep, "seed": None, "threads": None}
         # Code of the user's may have memory, so it plays each drop as a copy.
         is_ours = naming.is_agent(agent) and type(agent) is agents.Agent and not agent.has_own_code
         if is_ours and entry.wrap is None:
