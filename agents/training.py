@@ -90,8 +90,9 @@ def train(
         code = {"observation": observation, "network": network, "reward": None if kind else reward}
         world = OwnWorld.of(arrivals, attenuation)
         if resume:  # A missing folder is refused before the lock would make it.
-            world = resumed_world(Run.read(folder), folder, world, trust_code)
-            design = Design.of_run(Run.read(folder), folder, code, trust_code)
+            old = Run.read(folder)
+            world = resumed_world(old, folder, world, trust_code)
+            design = Design.of_run(old, folder, code, trust_code)
             design = replace(design, controls=check_controls(controls or design.controls))
         else:
             design = Design.of(controls, **code)
@@ -122,7 +123,7 @@ def train(
         )
         run, checkpoint = replace(run, init=None if init is None else init_name(init, run)), None
         if resume:
-            old = Run.read(folder)
+            old = Run.read(folder)  # Again, now that the lock is ours.
             run = replace(run, keep=keep or old.keep, init=run.init or old.init)
             run = resumed(old, run, folder, opened)
             checkpoint = last_checkpoint(folder, settings.steps)

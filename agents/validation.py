@@ -10,7 +10,7 @@ from mmwave_gym.config import Config
 from mmwave_gym.envs.observations.layout import split_observation
 from mmwave_gym.envs.options import Channels, resolve_options
 from mmwave_gym.envs.vector import MmWaveDiscreteVectorEnv, MmWaveVectorEnv
-from mmwave_gym.score import drop_score, warn_if_nothing_due
+from mmwave_gym.score import warn_if_nothing_due
 from mmwave_gym.world.own_world import OwnWorld
 
 
@@ -54,5 +54,4 @@ class Validation:
         for _ in range(self._env.config.n_blocks):
             observations, rewards, _, _, info = self._env.step(act(observations))
             earned += float(rewards.mean())
-        score = drop_score(info["gm_mbps"], self._env.drop_counts())
-        return float(info["gm_mbps"].mean()), float(score.mean()), earned
+        return float(info["gm_mbps"].mean()), float(info["score"].mean()), earned

@@ -149,3 +149,8 @@ class BestBeams(Heuristic):
 @lru_cache(maxsize=8)
 def _combinations(n_beams: int, size: int) -> Ints:
     return np.array(list(itertools.combinations(range(n_beams), size)), np.int64)
+
+
+def with_rival(beams: Ints, rival: int) -> Ints:
+    """Return sorted sets [1 + L, L]: `beams` itself, then with the rival in each one's place."""
+    return np.sort(np.where(np.eye(len(beams) + 1, len(beams), -1, bool), rival, beams))

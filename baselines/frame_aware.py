@@ -7,7 +7,7 @@ import numpy as np
 from baselines.beam_choosers import rank_beams, serve_best_set
 from baselines.scheduler import Baseline
 from mmwave_gym.checks import InputError
-from mmwave_gym.compiled.jit import Floats
+from mmwave_gym.compiled.jit import Floats, Ints
 from mmwave_gym.config import Config
 from mmwave_gym.radio.mcs import shared_rate
 from mmwave_gym.scheduling.backlog import BLOCK_S
@@ -49,9 +49,7 @@ class FrameAware(Baseline):
         later, oldest = life - block.waited, block.oldest_mbit
         hopeful = (oldest > 0) & (oldest < _REACH * (now + later * usual))
         weight = hopeful * _URGENCY ** (-later / max(life - 1, 1)) / (now**_NOW * usual**_USUAL)
-        on_beam = block.beam_of[:, None] == np.arange(len(block.beam_gram))
-        gain = (weight[block.ue_of] * by_link)[:, None] * on_beam
-        return weight, (1 - _COMPANY) * gain.max(axis=0) + _COMPANY * gain.sum(axis=0), usual
+        return weight, beam_scores(block, weight, by_link, _COMPANY), usual
 
     def _rooms(self, block: MegaBlock) -> tuple[Floats, Floats, Floats]:
         """Return each link's room, and each UE's: at present, and at the long-term gains."""
@@ -68,3 +66,18 @@ class FrameAware(Baseline):
         rate = shared_rate(self._rules.curve, snr, n_streams)
         room: Floats = rate.mean(axis=0) * len(block.channel) * BLOCK_S
         return room
+
+
+def beam_scores(block: MegaBlock, weight: Floats, room: Floats, company: float) -> Floats:
+    """Return [beams]: the best weight·room of its links, plus `company` times the others'."""
+    on_beam = block.beam_of[:, None] == np.arange(len(block.beam_gram))
+    gain = (weight[block.ue_of] * room)[:, None] * on_beam
+    scores: Floats = (1 - company) * gain.max(axis=0) + company * gain.sum(axis=0)
+    return scores
+
+
+def first_beams(block: MegaBlock) -> Ints:
+    """Return [UEs]: the beam of each one's first link."""
+    beam = np.zeros(len(block.waited), np.int64)
+    beam[block.ue_of[::-1]] = block.beam_of[::-1]
+    return beam

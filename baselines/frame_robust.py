@@ -5,8 +5,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from baselines.beam_choosers import rank_beams, serve_best_set
-from baselines.frame_aware import FrameAware
+from baselines.beam_choosers import rank_beams, serve_best_set, with_rival
+from baselines.frame_aware import FrameAware, beam_scores, first_beams
 from baselines.sticky import keep_apart
 from mmwave_gym.compiled.jit import Floats, Ints, inner, kernel
 from mmwave_gym.scheduling.backlog import BLOCK_S, NOTHING_MBIT
@@ -58,7 +58,7 @@ _TRIES = np.array([[1, 1], [0, 1], [3, 1], [1 / 3, 1], [1, 2.5], [1, 0.6]])
 
 
 class Goal(NamedTuple):
-    """What the search wants. Arrays are [UEs], but the last two are [beams]. Data is in Mbit."""
+    """What the search wants. Arrays are [UEs], but the last is [beams]. Data is in Mbit."""
 
     constants: Constants
     backlog: Floats
@@ -69,7 +69,6 @@ class Goal(NamedTuple):
     beam: Ints  # of the UE's first link
     sums: Floats  # [3, UEs]: room for each one's data, streams and expected failures
     fresh: Floats
-    pending: Floats  # room to sum the worth of a beam's unfinished packets
 
 
 class FrameRobust(FrameAware):
@@ -100,8 +99,7 @@ class FrameRobust(FrameAware):
         beams = keep_apart(scores, block.error[leader], own, C.shyness, size)
         ranked = [x for x in np.argsort(-scores, kind="stable") if x not in beams and scores[x] > 0]
         for rival in ranked[:_RIVALS]:
-            # The first row keeps the set, and each other puts the rival in one beam's place.
-            sets = np.sort(np.where(np.eye(size + 1, size, -1, bool), rival, beams))
+            sets = with_rival(beams, rival)
             beams = sets[best_of(sets, aims[None])]
         served = np.unique(block.ue_of[on_beam[:, beams].any(axis=1)])
         for ue in served[aims[0, served] > 0]:
@@ -114,18 +112,14 @@ class FrameRobust(FrameAware):
     def _aim(self, block: MegaBlock) -> tuple[Floats, Floats, Goal]:
         """Return the weights and backlogs to plan with [2, UEs], the beams' scores and the goal."""
         by_link, now, usual = self._rooms(block)
-        life, oldest, n_beams = self.config.packet_life, block.oldest_mbit, len(block.beam_gram)
-        later, beam = np.maximum(life - block.waited, 0), np.zeros(len(now), np.int64)
-        beam[block.ue_of[::-1]] = block.beam_of[::-1]
+        life, oldest = self.config.packet_life, block.oldest_mbit
+        later, beam = np.maximum(life - block.waited, 0), first_beams(block)
         fresh = block.report_age <= self.config.report_delay
         weight = (oldest > 0) & (oldest < C.reach * (now + later * usual))
         weight = weight * C.per_later ** (2 * later / max(life - 1, 1)) * C.if_fresh ** fresh[beam]
         weight /= now**C.of_now * usual**C.of_usual * (oldest + 0.01 * usual) ** C.of_size
         room = C.headroom * C.headroom_if_stale ** ~fresh[beam] * C.headroom_if_last ** (later == 0)
-        gain = (weight[block.ue_of] * by_link)[:, None] * (
-            block.beam_of[:, None] == np.arange(n_beams)
-        )
-        scores = (1 - C.company) * gain.max(axis=0) + C.company * gain.sum(axis=0)
+        scores = beam_scores(block, weight, by_link, C.company)
         goal = Goal(
             C,
             block.backlog_mbit.copy(),
@@ -136,7 +130,6 @@ class FrameRobust(FrameAware):
             beam,
             np.zeros((3, len(now))),
             fresh.astype(float),
-            np.zeros(n_beams),
         )
         # With no data to send, a fresh beam is still the one to keep.
         scores = (scores + 1e-30 * fresh) * C.loyalty**fresh
@@ -182,7 +175,7 @@ def _value(block: Block, goal: Goal, work: Workspace) -> float:
             n_streams[ue] += plan.rate[rbl, u] > 0
     for link in range(len(work.risk.terms)):
         failures[block.ue_of[link]] += work.risk.terms[link, FAILURES]
-    for beam in range(len(goal.pending)):
+    for beam in range(len(goal.fresh)):
         is_on, pending = False, 0.0
         for chosen in plan.beams:
             is_on |= chosen == beam

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.beam_choosers import rank_beams, serve_best_set
-from baselines.frame_aware import FrameAware
+from baselines.frame_aware import FrameAware, first_beams
 from mmwave_gym.compiled.jit import Floats, Ints, inner, kernel, zeros
 from mmwave_gym.config import Config
 from mmwave_gym.scheduling.backlog import BLOCK_S, NOTHING_MBIT, carry
@@ -66,8 +66,7 @@ class FrameSearch(FrameAware):
 
     def _goal(self, block: MegaBlock, usual: Floats) -> Goal:
         later, n_beams = np.maximum(self.config.packet_life - block.waited, 0), len(block.beam_gram)
-        beam = np.zeros(len(usual), np.int64)
-        beam[block.ue_of[::-1]] = block.beam_of[::-1]
+        beam = first_beams(block)
         return Goal(
             block.oldest_mbit.copy(),
             np.take(_WORTH, later, mode="clip"),

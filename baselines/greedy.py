@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from baselines.beam_choosers import rank_beams, serve_best_set
+from baselines.beam_choosers import rank_beams, serve_best_set, with_rival
 from baselines.branch_and_bound import Tree, plant, read_power, search_levels, tree_for
 from baselines.scheduler import Baseline
 from mmwave_gym.compiled.jit import kernel
@@ -61,9 +61,7 @@ class Greedy(Baseline):
         size = len(plan.beams)
         rank_beams(self._rules.table, view, ranking, plan.beams)
         for rival in np.argsort(-ranking.beam_total, kind="stable")[size : size + _RIVALS]:
-            # The first row keeps the set, and each other puts the rival in one beam's place.
-            sets = np.where(np.eye(size + 1, size, -1, bool), rival, plan.beams)
-            serve_best_set(self._judge, view, np.sort(sets), work)
+            serve_best_set(self._judge, view, with_rival(plan.beams, rival), work)
         serve_best_set(self._rules, view, plan.beams[None], work)
         if not len(view.backlog):
             improve_levels(self._rules, view, streams, tree_for(size), plan)
