@@ -1,4 +1,4 @@
-"""Agents that learn to schedule: PPO and DQN on Stable-Baselines3, and trained ones to load.
+"""Agents that learn to schedule by PPO, DQN or evolution strategies, and trained ones to load.
 
 Importing this package loads neither torch nor Numba. What needs them is imported on first use.
 """
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from agents.runs.record import trained_config
 from agents.runs.shipped import PRETRAINED, SHIPPED
-from agents.settings import DQNSettings, PPOSettings
+from agents.settings import DQNSettings, ESSettings, PPOSettings
 from mmwave_gym import lazy
 from mmwave_gym.checks import MissingExtraError
 
@@ -22,6 +22,7 @@ __all__ = [
     "SHIPPED",
     "Agent",
     "DQNSettings",
+    "ESSettings",
     "PPOSettings",
     "SB3VecEnv",
     "load",

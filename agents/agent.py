@@ -1,8 +1,10 @@
 """A trained agent, ready to play a cell."""
 
+import copy
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +12,20 @@ import numpy as np
 import torch
 from gymnasium.spaces import Dict
 from numpy.typing import NDArray
+from torch import nn
 
 from agents.design import Design
 from agents.networks.making import make_network
 from agents.networks.own import as_tensors
 from agents.runs.folder import Folder, reading
 from agents.runs.record import Run
-from agents.runs.shipped import OPEN, find_run, open_method
+from agents.runs.shipped import PRETRAINED, find_run, open_method, shipped_task
 from agents.runs.weights import read_weights
 from agents.settings import Settings
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import KNOWLEDGE_FIELDS, TRAFFIC_FIELDS, Config, check_config
 from mmwave_gym.envs.options import Channels
-from mmwave_gym.tasks import nearest_task
 
 
 class Agent:
@@ -36,7 +38,7 @@ class Agent:
         config: The cell.
         discrete: True if it plays `MmWaveDiscrete-v0`, and false for `MmWave-v0`.
         env_options: The `controls` and `observation` that its env needs, if not the defaults.
-            Those of `pretrained-open` also have its inner layers.
+            Those of a shipped open agent, or of a run with `open`, also have its inner layers.
         origin: The record and the folder of the run that it was loaded from, if any.
     """
 
@@ -68,6 +70,17 @@ class Agent:
     def set_weights(self, weights: dict[str, torch.Tensor]) -> None:
         """Copy weights into the network."""
         self._network.load_state_dict(weights)
+        vars(self).pop("module", None)
+
+    @cached_property
+    def module(self) -> nn.Module:
+        """The torch module from a batch of observations to actions, for export. Sites are rows.
+
+        It is a copy in single precision. So where two choices tie but for rounding, it may take
+        another than the agent does.
+        """
+        network = copy.deepcopy(self._network).to(torch.float32 if self._is_double else None)
+        return (_BestSet(network) if self.discrete else network).eval()
 
     def act(self, observations: Any) -> NDArray[Any]:
         """Return actions [batch, size], or set numbers [batch], for a batch of observations."""
@@ -107,6 +120,15 @@ class Agent:
         return actions.reshape((*shapes[0], *actions.shape[1:]))
 
 
+class _BestSet(nn.Module):
+    def __init__(self, values: nn.Module) -> None:
+        super().__init__()
+        self.values = values
+
+    def forward(self, observations: Any) -> Any:
+        return self.values(observations).argmax(1)
+
+
 def _extra_axes(given: Any, space: Any) -> int:
     """Count the axes of some observations that are not in their space."""
     if isinstance(space, Dict):
@@ -127,7 +149,7 @@ def load(
 ) -> Agent:
     """Return the agent of a run folder, or a shipped one, to play the cell `config`.
 
-    A name in `SHIPPED` stands for that agent of the task nearest to the cell.
+    A shipped name stands for that agent of the task nearest to the cell.
 
     Args:
         name_or_folder: Which agent.
@@ -144,13 +166,13 @@ def load(
     if checks.choice("which", which, ("best", "last")) == "last" and shipped:
         raise InputError(f"which must be 'best' for {shipped}, which has no other, not 'last'.")
     run = Run.read(folder)
-    config, method = config or run.config, {}
+    config, method = config or run.config, run.layers
+    if shipped and shipped not in PRETRAINED:
+        method = open_method(config, shipped)
+    config = config.replace(**method)
     if shipped:
-        method = open_method(config) if shipped == OPEN else {}
-        config = config.replace(**method)
-        _warn_if_unsuited(
-            shipped, nearest_task(run.config), run.config, config, channels is not None
-        )
+        task = shipped_task(shipped, run.config)
+        _warn_if_unsuited(shipped, task, run.config, config, channels is not None)
     given = {"observation": observation, "network": network}
     if unused := [role for role in given if given[role] is not None and role not in run.code]:
         raise InputError(f"{folder} was trained with no {unused[0]} of your own, so pass none.")

@@ -12,6 +12,7 @@ from torch import nn
 
 from agents.runs.own_code import record_of, recorded_code, warn_if_changed
 from agents.runs.record import Run
+from agents.settings import Settings
 from mmwave_gym.checks import InputError, InputTypeError
 from mmwave_gym.config import Config
 from mmwave_gym.controls import BEAMS, check_controls
@@ -79,8 +80,22 @@ class Design:
 
     @property
     def has_graph(self) -> bool:
-        """Whether our graph networks can serve it."""
+        """Whether our own networks can serve it."""
         return not self.code.keys() & set(TO_ACT)
+
+    def policy_for(self, settings: Settings) -> str:
+        """Return the network that `settings.policy` means here."""
+        can_stage = self.observation in ("links", "channel") and not settings.discrete
+        if not self.has_graph:
+            return "mlp"
+        if settings.policy == "auto":
+            return "staged" if can_stage and self.observation == "links" else "graph"
+        if settings.policy == "staged" and not can_stage:
+            raise InputError(
+                "policy 'staged' needs PPO or evolution strategies, and the observation links or "
+                f"channel, not {settings.algorithm} with {self.observation}."
+            )
+        return settings.policy
 
     def env_options(self) -> dict[str, Any]:
         """Return the arguments that its env needs, beside the defaults."""

@@ -3,8 +3,10 @@
 import math
 from typing import Any, cast
 
+import numpy as np
 import torch
 from stable_baselines3 import PPO
+from stable_baselines3.common.buffers import DictRolloutBuffer
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
@@ -13,9 +15,11 @@ from agents.design import Design
 from agents.networks.beams import ScoreNetwork, to_scores
 from agents.networks.controls import ControlNetwork
 from agents.networks.making import make_network
+from agents.networks.staged import Critic, StagedNetwork
 from agents.sb3.learner import SB3Learner
 from agents.settings import PPOSettings, Settings
 from mmwave_gym.config import Config
+from mmwave_gym.controls import ActionLayout
 from mmwave_gym.envs.observations.layout import split_observation
 
 
@@ -28,8 +32,10 @@ class PPOLearner(SB3Learner):
         self.check_memory("rollout_steps or n_envs", settings.rollout_steps * self.env.num_envs)
         shared["policy_kwargs"]["log_std_init"] = settings.log_std_init
         ours = ScorePolicy if self.job.design.is_plain else ControlPolicy
-        return PPO(
-            "MlpPolicy" if self.is_stock else ours,
+        kind = StagedPolicy if settings.policy == "staged" else ours
+        model = _SharingPPO(
+            "MlpPolicy" if self.is_stock else kind,
+            rollout_buffer_class=_UnswappedBuffer if kind is StagedPolicy else None,
             n_steps=settings.rollout_steps,
             n_epochs=settings.epochs,
             gae_lambda=settings.gae_lambda,
@@ -37,6 +43,8 @@ class PPOLearner(SB3Learner):
             ent_coef=settings.exploration,
             **shared,
         )
+        model.sharing = settings.shared_drops, self.job.config.n_sites
+        return model
 
     def weights(self) -> dict[str, Tensor]:
         """Return views of the weights that it acts by. The stock critic is not among them."""
@@ -44,6 +52,90 @@ class PPOLearner(SB3Learner):
         if self.is_stock:
             return nn.Sequential(*policy.mlp_extractor.policy_net, policy.action_net).state_dict()
         return cast(nn.Module, policy.network).state_dict()
+
+
+class _SharingPPO(PPO):
+    sharing: tuple[int, int]  # the networks that play the same drop, and their sites
+
+    def train(self) -> None:
+        """Update, after taking off the mean advantage of the cells that share a drop."""
+        if self.sharing[0] > 1:
+            advantages = self.rollout_buffer.advantages.reshape(self.n_steps, -1, *self.sharing)
+            advantages -= advantages.mean(axis=2, keepdims=True)
+        super().train()
+
+
+class _UnswappedBuffer(DictRolloutBuffer):
+    @staticmethod
+    def swap_and_flatten(arr: np.ndarray) -> np.ndarray:
+        """Only flatten. Samples are shuffled anyway, and a swap copies every observation."""
+        return arr.reshape(arr.shape[0] * arr.shape[1], *(arr.shape[2:] or (1,)))
+
+
+class StagedPolicy(ActorCriticPolicy):
+    """The default on `links`. It draws a set of beams, and then Gaussian noise for the rest.
+
+    Only numbers that can matter with those beams explore, or they would add noise to the gradient.
+    """
+
+    def __init__(
+        self,
+        *spaces_and_rate: Any,
+        settings: Settings,
+        config: Config,
+        design: Design,
+        space: Any,
+        **options: Any,
+    ):
+        self._recipe = settings, config, ActionLayout(design.controls, config)
+        super().__init__(*spaces_and_rate, **options)
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.network, self.critic = StagedNetwork(*self._recipe), Critic(self._recipe[0].width)
+        shapes = dict(self.network.layout.shapes)
+        self._n_scores = shapes.pop("beams", (0,))[0]
+        self._sizes = torch.tensor([math.prod(x) for x in shapes.values()], dtype=torch.int64)
+        self.log_noise = nn.Parameter(torch.full((len(shapes),), self.log_std_init))
+        self.optimizer = torch.optim.Adam(
+            self.parameters(), lr_schedule(1), betas=(0.9, 0.99), fused=True
+        )
+
+    def forward(self, obs: Any, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """Return actions, values and the actions' log-probabilities."""
+        network, inputs = self.network, self.network.read(obs)
+        features, scores, of_set = network.features(inputs), None, torch.zeros(())
+        if self._n_scores:
+            listed = network.shortlist(features.worth)
+            log_p = network.set_logits(inputs, features, listed).log_softmax(1)
+            number = (log_p if deterministic else log_p + _gumbel(log_p)).argmax(1)
+            scores, of_set = network.scores(listed, number), log_p.gather(1, number[:, None])[:, 0]
+        means, heeded = network.steer(inputs, features, scores)
+        noise = torch.randn_like(means) * self.log_noise.exp().repeat_interleave(self._sizes)
+        others = means if deterministic else means + noise * heeded
+        actions = others if scores is None else torch.cat([scores, others], 1)
+        return actions, self.critic(inputs), of_set + self._log_density(others - means, heeded)
+
+    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return values, log-probabilities, and the entropy of the choice of beams."""
+        network, inputs, n = self.network, self.network.read(obs), self._n_scores
+        features, scores, log_p = network.features(inputs), None, torch.zeros(len(actions), 1)
+        if n:  # The shortlist is the one that was drawn from, and its first set was drawn.
+            scores = actions[:, :n]
+            log_p = network.set_logits(inputs, features, network.shortlist(scores)).log_softmax(1)
+        means, heeded = network.steer(inputs, features, scores)
+        log_prob = log_p[:, 0] + self._log_density(actions[:, n:] - means, heeded)
+        return self.critic(inputs), log_prob, -(log_p.exp() * log_p).sum(1)
+
+    def predict_values(self, obs: Any) -> Any:
+        """Return the values of states."""
+        return self.critic(self.network.read(obs))
+
+    def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
+        return self.forward(observation, deterministic)[0]
+
+    def _log_density(self, noise: Tensor, heeded: Tensor) -> Tensor:
+        log_std = self.log_noise.repeat_interleave(self._sizes)
+        return ((-((noise / log_std.exp()) ** 2) / 2 - log_std) * heeded).sum(1)
 
 
 def set_log_prob(logits: Tensor, in_use: Tensor, scores: Tensor, size: int) -> Tensor:
@@ -65,7 +157,7 @@ def set_log_prob(logits: Tensor, in_use: Tensor, scores: Tensor, size: int) -> T
 
 
 class ScorePolicy(ActorCriticPolicy):
-    """PPO's policy. It explores by adding Gumbel noise to each slot's logit."""
+    """For the graph network and the beams alone. It explores by Gumbel noise on each logit."""
 
     def __init__(self, *spaces_and_rate: Any, settings: Settings, config: Config, **options: Any):
         self._sizes = settings.width, settings.layers, not config.is_ideal
@@ -102,9 +194,9 @@ class ScorePolicy(ActorCriticPolicy):
 
 
 class ControlPolicy(ActorCriticPolicy):
-    """PPO's policy for any controls. It explores by adding Gaussian noise to the outputs.
+    """For any other network and controls. It explores by adding Gaussian noise to the outputs.
 
-    With our own network, the beams get Gumbel noise as in `ScorePolicy`, and numbers that change
+    With the graph network, the beams get Gumbel noise as in `ScorePolicy`, and numbers that change
     nothing are left out of the probability, to which they would only add noise.
     """
 

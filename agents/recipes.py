@@ -1,15 +1,15 @@
-"""Each task's own hyperparameters, which were chosen on validation drops."""
+"""Each task's own hyperparameters and open recipe, which were chosen on validation drops."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-FOR_STOCK_NETWORK: dict[str, dict[str, Any]] = {"ppo": {"learning_rate": 5e-4}, "dqn": {}}
-FOR_ANY_NETWORK = (
-    "steps",
-    "validate_every",
-    "average_steps",
-    "gamma",
-    "objective",
-    "reward_scale",
+from mmwave_gym.config import Config
+from mmwave_gym.controls import BEAMS
+from mmwave_gym.tasks import nearest_task
+
+_FOR_STOCK_NETWORK: dict[str, dict[str, Any]] = {"ppo": {"learning_rate": 5e-4}}
+_FOR_ANY_NETWORK = (
+    *("steps", "validate_every", "average_steps"),
+    *("gamma", "objective", "reward_scale"),
 )
 
 _PPO: dict[str, Any] = {
@@ -31,7 +31,7 @@ _DQN = _LONG | {
     "reward_scale": 1.0,
     "final_epsilon": 0.05,
 }
-BY_TASK: dict[str, dict[str, dict[str, Any]]] = {
+_BY_TASK: dict[str, dict[str, dict[str, Any]]] = {
     "ppo": {
         "paper": _PPO | {"width": 24},
         "no-precoder": _PPO | {"layers": 2, "learning_rate": 5e-3},
@@ -83,3 +83,63 @@ BY_TASK: dict[str, dict[str, dict[str, Any]]] = {
         "dense": _DQN | {"steps": 500_000, "validation_drops": 32},
     },
 }
+
+
+class Recipe(NamedTuple):
+    """What `--open` brings: an agent's controls and observation, and the layers beneath it."""
+
+    controls: tuple[str, ...]
+    layers: dict[str, Any]
+    observation: str = "links"
+
+
+_SEARCHING = {"user_selection": "greedy", "power": "mcs"}
+_NO_MARGINS = {"margin_db": 0.0, "margin_step_db": 0.0}
+_PREDICTING = _NO_MARGINS | {"prediction_order": 12, "link_adaptation": "expected-rate"}
+_FORECAST = {"priority": "forecast"}
+_WEIGHTS, _MARGINS = ("beams", "weights"), ("beams", "weights", "margins")
+_RECIPES = {
+    **dict.fromkeys(("paper", "no-precoder", "crowded"), Recipe(_WEIGHTS, _SEARCHING | _FORECAST)),
+    "walking": Recipe(_MARGINS, _PREDICTING | _FORECAST),
+    "sounding": Recipe(_MARGINS, _PREDICTING | _FORECAST),
+    "xr": Recipe(_WEIGHTS, _SEARCHING),
+    "headset": Recipe(_MARGINS, _PREDICTING),
+    "dense": Recipe(
+        (*_MARGINS, "backoff"), _NO_MARGINS | _FORECAST | {"link_adaptation": "expected-rate"}
+    ),
+}
+_STAGED_PPO = _LONG | {
+    "steps": 400_000,
+    "width": 24,
+    "rollout_steps": 100,
+    "epochs": 1,
+    "batch_size": 400,
+    "learning_rate": 4e-3,
+    "gamma": 0.85,
+    "gae_lambda": 0.6,
+    "clip_range": 0.25,
+    "exploration": 0.003,
+    "log_std_init": -2.1,
+    "shared_drops": 4,
+    "validation_drops": 64,
+}
+_OPEN: dict[str, dict[str, dict[str, Any]]] = {"ppo": {}, "es": {}}
+
+
+def recipe_for(algorithm: str, cell: Config) -> Recipe:
+    """Return the open recipe of the task nearest to a cell. DQN takes only its layers."""
+    recipe = _RECIPES[nearest_task(cell, headset=True)]
+    return Recipe(BEAMS, recipe.layers, "slots") if algorithm == "dqn" else recipe
+
+
+def tuned(algorithm: str, cell: Config, policy: str, open: bool) -> dict[str, Any]:
+    """Return the hyperparameters that differ from the defaults, for a task's cell."""
+    found = _BY_TASK.get(algorithm, {}).get(nearest_task(cell), {})
+    if policy == "mlp":  # The others would be far too bold for it.
+        found = {name: value for name, value in found.items() if name in _FOR_ANY_NETWORK}
+        return found | _FOR_STOCK_NETWORK.get(algorithm, {})
+    if algorithm == "ppo" and (policy == "staged" or (open and policy == "auto")):
+        found = _STAGED_PPO
+    if open and policy != "graph":
+        return found | _OPEN.get(algorithm, {}).get(nearest_task(cell, headset=True), {})
+    return found

@@ -6,54 +6,42 @@ They stand apart from their algorithms, so that reading a run or the help needs 
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from agents.recipes import BY_TASK, FOR_ANY_NETWORK, FOR_STOCK_NETWORK
+from agents import recipes
 from mmwave_gym import checks
 from mmwave_gym.fields import choice, clean, integer, real
-from mmwave_gym.tasks import TASKS, nearest_task
+from mmwave_gym.tasks import TASKS
 
 MAX_STEPS = 10**12
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """What PPO and DQN have in common. Frozen, and validated when it is made."""
+    """What all algorithms have in common. Frozen, and validated when it is made."""
 
     algorithm: ClassVar[str]
     discrete: ClassVar[bool]
 
     steps: int = integer(300_000, 1, MAX_STEPS)
-    """Mega blocks to train on, over all cells and sites. Rounded up to whole rollouts."""
+    """Mega blocks to train on, over all cells and sites. Rounded up to whole updates."""
     seed: int = integer(0, 0, 2**64 - 1)
     """Seed of the first weights, the exploration and the training drops."""
-    policy: str = choice("graph", "mlp")
-    """The network: graph (passes messages between beams, and fits any cell) or mlp (the stock
-    network of Stable-Baselines3). An observation or a network of your own makes it mlp."""
+    policy: str = choice("auto", "graph", "staged", "mlp")
+    """The network: graph (passes messages between beams), staged (picks a set of beams, and then
+    the other controls) or mlp (the stock network of Stable-Baselines3, which fits one size of
+    cell). auto is staged for the observation links, except in DQN, and else graph. An observation
+    or a network of your own makes it mlp."""
     width: int = integer(32, 2, 1024)
-    """Features for each beam slot in the graph network."""
+    """Features for each beam and link, in the graph and the staged network."""
     layers: int = integer(2, 0, 16)
     """Rounds of message passing in the graph network."""
     start: str = choice("heuristic", "sticky")
-    """The rule whose beams PPO's graph network corrects, with other controls or observations than
-    the default: heuristic, or sticky, which favours the beams that are on."""
+    """The rule whose beams our networks correct, with other controls or observations than the
+    default: heuristic, or sticky, which favours the beams that are on. DQN starts from neither."""
     objective: str = choice("gm", "env")
     """What training rewards: gm (the rise of the drop's GM so far) or env (the env's reward).
     With traffic or a reward of your own it is always env."""
-    reward_scale: float = real(3.0, 1e-6, 1e6)
-    """Factor on that reward."""
-    reward_offset: float = real(0.0, -1e6, 1e6)
-    """Taken off the reward before that. Near its mean, it keeps the values small, so that a network
-    can tell actions apart."""
-    cooperation: float = real(0.5, 0, 1)
-    """With several sites: the part of a site's reward that is the mean over all sites. The rest is
-    its own."""
-    n_envs: int = integer(64, 1, 10_000)
-    """Cells that step together. Each site counts as one, and networks are whole."""
     learning_rate: float = real(3e-3, 0, 1)
-    """Adam's step size at the start. It falls linearly to a tenth."""
-    gamma: float = real(0.5, 0, 1)
-    """Discount factor."""
-    batch_size: int = integer(256, 2, 10**6)
-    """Transitions in a gradient step."""
+    """The step size at the start. It falls linearly to a tenth."""
     average_steps: int = integer(0, 0, MAX_STEPS)
     """The agent that is validated and kept is a moving average of the weights, over about this many
     steps. 0 keeps the weights as they are."""
@@ -68,19 +56,38 @@ class Settings:
         clean(self)
 
     @classmethod
-    def for_task(cls, task: str, **changes: Any) -> Self:
-        """Return the hyperparameters that suit one of `TASKS`, with `changes` on top."""
-        tuned = BY_TASK[cls.algorithm].get(
-            nearest_task(TASKS[checks.choice("task", task, TASKS)]), {}
-        )
-        if cls(**changes).policy == "mlp":  # The others would be far too bold for it.
-            tuned = {name: value for name, value in tuned.items() if name in FOR_ANY_NETWORK}
-            tuned |= FOR_STOCK_NETWORK[cls.algorithm]
+    def for_task(cls, task: str, *, open: bool = False, **changes: Any) -> Self:
+        """Return the hyperparameters that suit one of `TASKS`, with `changes` on top.
+
+        With `open`, they are those of its recipe, for `train(..., open=True)`.
+        """
+        cell, policy = TASKS[checks.choice("task", task, TASKS)], cls(**changes).policy
+        tuned = recipes.tuned(cls.algorithm, cell, policy, checks.flag("open", open))
         return cls(**tuned | changes)
 
 
 @dataclass(frozen=True, kw_only=True)
-class PPOSettings(Settings):
+class StepSettings(Settings):
+    """What PPO and DQN have in common, since both learn from single steps."""
+
+    reward_scale: float = real(3.0, 1e-6, 1e6)
+    """Factor on the reward. The staged policy standardises its rewards, and needs none."""
+    reward_offset: float = real(0.0, -1e6, 1e6)
+    """Taken off the reward before that. Near its mean, it keeps the values small, so that a network
+    can tell actions apart."""
+    cooperation: float = real(0.5, 0, 1)
+    """With several sites: the part of a site's reward that is the mean over all sites. The rest is
+    its own."""
+    n_envs: int = integer(64, 1, 10_000)
+    """Cells that step together. Each site counts as one, and networks are whole."""
+    gamma: float = real(0.5, 0, 1)
+    """Discount factor."""
+    batch_size: int = integer(256, 2, 10**6)
+    """Transitions in a gradient step."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PPOSettings(StepSettings):
     """PPO, whose action is a score for each beam, and any other controls."""
 
     algorithm = "ppo"
@@ -95,15 +102,18 @@ class PPOSettings(Settings):
     clip_range: float = real(0.2, 1e-6, 100)
     """How far an update may move an action's probability, as a share of it."""
     exploration: float = real(0.0, 0, 100)
-    """Weight of the bonus that keeps the policy random: its entropy for the mlp, and minus the
-    variance of its logits for the graph network."""
+    """Weight of the bonus that keeps the policy random: its entropy, or for the graph network minus
+    the variance of its logits."""
     log_std_init: float = real(-1.5, -10, 10)
-    """Log of the first standard deviation of the noise on an action. The graph network's scores of
-    beams have noise of another kind."""
+    """Log of the first standard deviation of the noise on an action. Our networks explore the beams
+    in another way."""
+    shared_drops: int = integer(1, 1, 1000)
+    """Cells that play the same drop. Their mean advantage at each step is taken off, which removes
+    the luck that they share."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class DQNSettings(Settings):
+class DQNSettings(StepSettings):
     """DQN, whose action is the number of a beam set."""
 
     algorithm = "dqn"
@@ -123,4 +133,22 @@ class DQNSettings(Settings):
     """The chance that it falls to."""
 
 
-ALGORITHMS: dict[str, type[Settings]] = {"ppo": PPOSettings, "dqn": DQNSettings}
+@dataclass(frozen=True, kw_only=True)
+class ESSettings(Settings):
+    """Evolution strategies, which try changes to the weights on whole drops."""
+
+    algorithm = "es"
+    discrete = False
+
+    width: int = integer(8, 2, 1024)
+    """Features for each beam and link, in the graph and the staged network."""
+    learning_rate: float = real(0.02, 0, 1)
+    """How far a weight moves in a generation, at the start. It falls linearly to a tenth."""
+    n_envs: int = integer(32, 2, 10_000)
+    """Candidates in a generation. They come in pairs, which add and take off the same change, and
+    play the same drop."""
+    noise: float = real(0.05, 1e-9, 100)
+    """The standard deviation of a change to a weight."""
+
+
+ALGORITHMS: dict[str, type[Settings]] = {"ppo": PPOSettings, "dqn": DQNSettings, "es": ESSettings}

@@ -2,7 +2,7 @@
 
 import shlex
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -12,21 +12,28 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from agents.design import Design
 from agents.learner import Job
+from agents.recipes import recipe_for
 from agents.runs.folder import Folder, as_path, tidy
 from agents.runs.own_code import record_of, resumed_world
 from agents.runs.record import KEEPS, Run, check_new_folder
 from agents.runs.resuming import Progress, last_checkpoint, resumed
 from agents.runs.seen_drops import seen_drops
+from agents.runs.shipped import find_run
 from agents.runs.weights import init_name
 from agents.settings import ALGORITHMS, Settings
 from agents.trainer import Report, Trainer
 from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError, InputTypeError
+from mmwave_gym.config import Config, holds_every_field
 from mmwave_gym.controls import BEAMS, check_controls
 from mmwave_gym.envs.options import ConfigLike, resolve_options
+from mmwave_gym.grid import check_grid
 from mmwave_gym.importing.channel_set import open_channels
+from mmwave_gym.tasks import TASKS, nearest_task
 from mmwave_gym.user_code.code import Code, is_code
 from mmwave_gym.world.own_world import OwnWorld
+
+MAX_CELLS = 64  # of `vary`. Each has envs and a buffer of its own.
 
 
 def train(
@@ -42,6 +49,8 @@ def train(
     observation: Any = None,
     reward: Any = None,
     network: Any = None,
+    open: bool = False,
+    vary: Mapping[str, Iterable[Any]] | None = None,
     init: Folder | None = None,
     keep: str | None = None,
     trust_code: bool = False,
@@ -53,7 +62,7 @@ def train(
     """Train an agent in the run folder `out`, and return what its progress.json holds.
 
     Args:
-        settings: A `PPOSettings` or a `DQNSettings`.
+        settings: A `PPOSettings`, `DQNSettings` or `ESSettings`.
         out: A new or empty folder, unless `resume` or `overwrite` is given.
         task: One of `TASKS`. `settings.for_task` gives hyperparameters that suit it.
         config: The cell, or a dict of fields to go on top of the task or the default cell.
@@ -65,6 +74,9 @@ def train(
         reward: Likewise. A function is what is trained on.
         network: A torch module's class, or "file.py:name" of one. It is made from the spaces of the
             observation and the action, and returns `(outputs, value)` for a batch of observations.
+        open: Take the controls, observation and inner layers of the task's recipe, where no others
+            are given. `settings.for_task(task, open=True)` has its hyperparameters.
+        vary: Fields with their values. One agent is trained in every cell of that grid.
         init: A run folder or a shipped agent's name, whose best weights training starts from.
         keep: Which agent is the run's best: that of the highest validation "score" or "reward", or
             the "last". By default "reward" if that is a function, and else "score".
@@ -75,7 +87,9 @@ def train(
         report: Called after each step of the cells, with the step count and the progress.
     """
     if type(settings) not in ALGORITHMS.values():
-        raise InputTypeError(f"settings must be PPOSettings or DQNSettings, not {settings!r}.")
+        raise InputTypeError(
+            f"settings must be PPOSettings, DQNSettings or ESSettings, not {settings!r}."
+        )
     keep = None if keep is None else checks.choice("keep", keep, KEEPS)
     if resume and overwrite:
         raise InputError("Pass --resume or --overwrite, not both.")
@@ -86,28 +100,40 @@ def train(
         )
     folder = as_path(out)
     with ExitStack() as cleanup:
-        kind = {} if reward is None or is_code(reward) else {"reward": reward}
-        code = {"observation": observation, "network": network, "reward": None if kind else reward}
-        world = OwnWorld.of(arrivals, attenuation)
         if resume:  # A missing folder is refused before the lock would make it.
             old = Run.read(folder)
+        # The file is read once, so the record is of the very drops that are played.
+        source = None if channels is None else str(as_path(channels).resolve())
+        opened = None if source is None else open_channels(source)
+        kind = {} if reward is None or is_code(reward) else {"reward": reward}
+        cell = resolve_options(config, opened, None if opened is None else "train", kind, task)[0]
+        layers = {}
+        if checks.flag("open", open):
+            recipe = recipe_for(settings.algorithm, cell)
+            layers = _unchosen(recipe.layers, cell, config)
+            controls = recipe.controls if controls is None else controls
+            observation = recipe.observation if observation is None else observation
+        config = cell.replace(**layers)
+        code = {"observation": observation, "network": network, "reward": None if kind else reward}
+        world = OwnWorld.of(arrivals, attenuation)
+        if resume:
             world = resumed_world(old, folder, world, trust_code)
             design = Design.of_run(old, folder, code, trust_code)
             design = replace(design, controls=check_controls(controls or design.controls))
         else:
             design = Design.of(controls, **code)
+        if settings.policy == "auto" and (resume or init is not None):
+            earlier = old if resume or init is None else Run.read(find_run(init, config)[0])
+            settings = replace(settings, policy=earlier.settings.policy)
         settings = _suited(settings, design)
-        cleanup.enter_context(files.sole_use(folder, "trainer"))
-        if not resume:
-            check_new_folder(folder, overwrite)
-        # The file is read once, so the record is of the very drops that are played.
-        source = None if channels is None else str(as_path(channels).resolve())
-        opened = None if source is None else open_channels(source)
-        config = resolve_options(config, opened, None if opened is None else "train", kind, task)[0]
+        grid = check_grid("vary", vary, MAX_CELLS) if vary is not None and vary != {} else {}
         if config.has_traffic:  # GM is not its score.
             settings = replace(settings, objective="env")
         if config.reward != "increment" and settings.objective != "env":
             raise InputError(f"reward={config.reward!r} has no effect without --objective env.")
+        cleanup.enter_context(files.sole_use(folder, "trainer"))
+        if not resume:
+            check_new_folder(folder, overwrite)
         commands = (shlex.join(command),) if command else ()
         seen = None if opened is None else seen_drops(opened)
         run = Run(
@@ -117,6 +143,8 @@ def train(
             commands,
             seen=seen,
             task=task,
+            replaced={name: getattr(cell, name) for name in layers},
+            vary=old.vary if resume and vary is None else grid,
             keep=keep or ("reward" if design.reward else "score"),
             world={role: record_of(each) for role, each in world.parts.items()},
             **design.record(config, opened is not None),
@@ -155,7 +183,13 @@ def _suited(settings: Settings, design: Design) -> Settings:
             "learn little. Pass --observation links.",
             stacklevel=3,
         )
-    policy = settings.policy if design.has_graph else "mlp"
-    return replace(
-        settings, policy=policy, objective="env" if design.reward else settings.objective
-    )
+    objective = "env" if design.reward else settings.objective
+    return replace(settings, policy=design.policy_for(settings), objective=objective)
+
+
+def _unchosen(layers: dict[str, Any], cell: Config, given: ConfigLike) -> dict[str, Any]:
+    """Return those of a recipe's layers for which the user has not chosen others."""
+    if given is not None and holds_every_field(given):
+        given = cell.method_beside(TASKS[nearest_task(cell, headset=True)])
+    chosen = given if isinstance(given, Mapping) else ()
+    return {name: x for name, x in layers.items() if name not in chosen}

@@ -1,11 +1,17 @@
 """Scoring an agent on the validation drops, beside the heuristic."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from statistics import fmean
 from typing import Any
 
+from torch import Tensor
+
 from agents.agent import Agent
+from agents.learner import Job
 from mmwave_gym import seeds
 from mmwave_gym.cell.cells import BUILT_IN
+from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
 from mmwave_gym.envs.observations.layout import split_observation
 from mmwave_gym.envs.options import Channels, resolve_options
@@ -17,7 +23,8 @@ from mmwave_gym.world.own_world import OwnWorld
 class Validation:
     """The first `n_drops` validation drops, or as many as the user's channels hold.
 
-    `own` are the agent's controls, observation and reward. The score is the task's all the same.
+    `own` are the agent's controls, observation, reward and inner layers. The score is the task's
+    all the same, and the heuristic has none of them.
     """
 
     def __init__(
@@ -55,3 +62,36 @@ class Validation:
             observations, rewards, _, _, info = self._env.step(act(observations))
             earned += float(rewards.mean())
         return float(info["gm_mbps"].mean()), float(info["score"].mean()), earned
+
+
+class GridValidation:
+    """Scores weights in each cell that they train in. The cells share out the validation drops.
+
+    `replaced` are the heuristic's values of the layers that are the agent's own.
+    """
+
+    def __init__(self, jobs: Sequence[Job], replaced: dict[str, Any]) -> None:
+        n_drops, self._cells = math.ceil(jobs[0].settings.validation_drops / len(jobs)), []
+        for settings, config, design, channels, world in jobs:
+            own = design.training_options() | {name: getattr(config, name) for name in replaced}
+            bare = config.replace(**replaced)
+            validation = Validation(bare, channels, n_drops, settings.discrete, world, **own)
+            self._cells.append((Agent(settings, config, None, design, channels), validation))
+        self.heuristic_gm = fmean(each.heuristic_gm for _, each in self._cells)
+        self.heuristic_score = fmean(each.heuristic_score for _, each in self._cells)
+        if len(jobs) > 1 and not all(each.heuristic_score for _, each in self._cells):
+            raise InputError(
+                "vary validates by ratios to the heuristic, which scores 0 in one of its cells. "
+                "Leave the hardest values out."
+            )
+
+    def score(self, weights: dict[str, Tensor]) -> dict[str, Any]:
+        """Return a validation's record. With several cells, its score is the mean of the ratios."""
+        found = []
+        for agent, validation in self._cells:
+            agent.set_weights(weights)
+            found.append(validation.score(agent))
+        if len(found) == 1:
+            return found[0]
+        means = {name: fmean(each[name] for each in found) for name in found[0]}
+        return means | {"score": means["ratio"], "ratios": [each["ratio"] for each in found]}

@@ -59,11 +59,14 @@ def task_of(config: Config) -> str | None:
     return next((name for name, own in TASKS.items() if own == config), None)
 
 
-def nearest_task(config: Config) -> str:
+def nearest_task(config: Config, *, headset: bool = False) -> str:
     """Return the task whose agents and hyperparameters are likeliest to suit a cell.
 
-    It is never `headset`, since the released agents keep their choice for every cell.
+    It is `headset` only if that is allowed, since the released agents keep their choice for every
+    cell.
     """
+    if headset and config.has_traffic and not config.has_exact_reports:
+        return "headset"
     if config.has_traffic:
         return "xr"
     if config.n_sites > 1 and config.has_exact_reports:

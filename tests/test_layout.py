@@ -124,8 +124,8 @@ PUBLIC = {
     "mmwave_gym": "TASKS Allocation ChannelSet Config MegaBlock import_channels parallel_env "
     "split_observation transmit",
     "baselines": "NAMES make",
-    "agents": "PRETRAINED SHIPPED Agent DQNSettings PPOSettings SB3VecEnv load train "
-    "trained_config",
+    "agents": "PRETRAINED SHIPPED Agent DQNSettings ESSettings PPOSettings SB3VecEnv load "
+    "train trained_config",
     "mmwave_lab": "Entry Result Sweep benchmark evaluate replay sweep",
 }
 

@@ -1,4 +1,4 @@
-"""Our network for every control. It treats all slots, links and RBLs alike, so it fits any cell."""
+"""The graph network for every control. It treats all slots, links and RBLs alike."""
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from mmwave_gym.config import Config
 from mmwave_gym.controls import ActionLayout
 from mmwave_gym.envs.observations.layout import Observation, split_observation
 
-_RBL_WIDTH = 8  # There are hundreds of pairs of an RBL and a link, so each gets few features.
+RBL_WIDTH = 8  # There are hundreds of pairs of an RBL and a link, so each gets few features.
 # Of the start `sticky`: the factor on a beam that is on, and the age that doubles another's worth.
 _LOYALTY, _PATIENCE = 5.0, 25.0
 
@@ -39,8 +39,8 @@ class ControlNetwork(nn.Module):
         self.has_links = observation != "slots"
         self.encoder = make_encoder(width, settings.layers, wide, self.has_links, sites)
         self.slot_head, self.ue_head = blank_head(width, 2), blank_head(width, 2)
-        self.to_rbls, self.from_rbls = nn.Linear(width, _RBL_WIDTH), nn.Linear(4, _RBL_WIDTH)
-        self.rbl_head = blank_head(_RBL_WIDTH, 2)
+        self.to_rbls, self.from_rbls = nn.Linear(width, RBL_WIDTH), nn.Linear(4, RBL_WIDTH)
+        self.rbl_head = blank_head(RBL_WIDTH, 2)
         if "backoff" in layout.shapes:  # Runs without this control have no weights for it.
             self.backoff_head = blank_head(width, 1)
 
@@ -59,11 +59,7 @@ class ControlNetwork(nn.Module):
         logits, values = self.slot_head(slots).unbind(-1)
         parts = {"beams": 4 * logits + 3 * (seen.relative_coefficient + 0.02).log()}
         if self._start == "sticky":
-            age = (2 * seen.report_age).expm1()
-            parts["beams"] = (
-                parts["beams"]
-                + 3 * torch.where(seen.chosen_last > 0, _LOYALTY, 1 + (age / _PATIENCE) ** 2).log()
-            )
+            parts["beams"] = parts["beams"] + 3 * log_loyalty(seen)
         by_ue = self.ue_head(links).unflatten(1, (n_ues, beam_pairs)).mean(2)
         parts["weights"], parts["margins"] = (by_ue / 2).unbind(-1)
         if "backoff" in self.layout.shapes:
@@ -71,7 +67,8 @@ class ControlNetwork(nn.Module):
                 self.backoff_head(links).unflatten(1, (n_ues, beam_pairs)).mean(2) / 2
             )
         if {"users", "power"} & self.layout.shapes.keys():
-            inputs = self._rbl_inputs(seen, links)
+            blank = len(links), self._sizes[0], links.shape[1], 4
+            inputs = rbl_inputs(seen) if self.has_links else links.new_ones(blank)
             hidden = nn.functional.silu(self.to_rbls(links)[:, None] + self.from_rbls(inputs))
             users, parts["power"] = (self.rbl_head(hidden) / 2).unbind(-1)
             parts["users"] = users + inputs[..., 0] / 2
@@ -96,15 +93,18 @@ class ControlNetwork(nn.Module):
                 parts[name] &= served[:, None]
         return mask
 
-    def _rbl_inputs(self, seen: Observation, links: Tensor) -> Tensor:
-        """Return [batch, RBLs, links, 4]. The first ranks a beam's links as the heuristic does."""
-        if not self.has_links:
-            return links.new_ones(len(links), self._sizes[0], links.shape[1], 4)
-        own, worth = seen.links.own_beam, seen.links.rbl_coefficient.mT
-        best = (worth[..., None] * own[:, None]).amax(2) @ own.mT
-        leakage = torch.zeros_like(worth)
-        if (channel := vars(seen).get("channel")) is not None:
-            leakage = (channel.norm(dim=-1) * (1 - own[:, None])).amax(-1)
-        return torch.stack(
-            [worth / best.clamp(min=1e-30), worth, seen.links.rbl_snr.mT, leakage], -1
-        )
+
+def log_loyalty(seen: Observation) -> Tensor:
+    """Return [batch, slots]: the log of the factor by which the start `sticky` favours a beam."""
+    age = (2 * seen.report_age).expm1()
+    return torch.where(seen.chosen_last > 0, _LOYALTY, 1 + (age / _PATIENCE) ** 2).log()
+
+
+def rbl_inputs(seen: Observation) -> Tensor:
+    """Return [batch, RBLs, links, 4]. The first ranks a beam's links as the heuristic does."""
+    own, worth = seen.links.own_beam, seen.links.rbl_coefficient.mT
+    best = (worth[..., None] * own[:, None]).amax(2) @ own.mT
+    leakage = torch.zeros_like(worth)
+    if (channel := vars(seen).get("channel")) is not None:
+        leakage = (channel.norm(dim=-1) * (1 - own[:, None])).amax(-1)
+    return torch.stack([worth / best.clamp(min=1e-30), worth, seen.links.rbl_snr.mT, leakage], -1)

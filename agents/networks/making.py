@@ -12,6 +12,7 @@ from agents.design import Design
 from agents.networks.beams import ScoreNetwork, SetNetwork
 from agents.networks.controls import ControlNetwork
 from agents.networks.own import Acting, Stock, as_tensors
+from agents.networks.staged import StagedNetwork
 from agents.settings import Settings
 from mmwave_gym.config import Config
 from mmwave_gym.controls import ActionLayout
@@ -41,7 +42,7 @@ def make_network(
     space: Any = None,
     sites: bool | None = None,
 ) -> nn.Module:
-    """Return an untrained network from observations to actions (PPO) or to Q-values (DQN).
+    """Return an untrained network from observations to actions, or for DQN to Q-values.
 
     `wide` says whether it reads the columns of the wide layout. By default, if the cell has them.
     `sites` says the same of those about other sites. `space` is that of the observations, where a
@@ -49,9 +50,12 @@ def make_network(
     """
     wide = not config.is_ideal if wide is None else wide
     sites = config.n_sites > 1 if sites is None else sites
-    if design is not None and not design.is_plain:
+    design = design or Design()
+    if (policy := design.policy_for(settings)) == "staged":
+        return StagedNetwork(settings, config, ActionLayout(design.controls, config))
+    if not design.is_plain:
         return _open_network(settings, config, wide, design, space, sites)
-    if settings.policy == "graph":
+    if policy == "graph":
         sizes = settings.width, settings.layers
         return SetNetwork(*sizes, config, wide) if settings.discrete else ScoreNetwork(*sizes, wide)
     # The layers of Stable-Baselines3's MlpPolicy that choose the action.
@@ -68,7 +72,7 @@ def _open_network(
     settings: Settings, config: Config, wide: bool, design: Design, space: Any, sites: bool
 ) -> nn.Module:
     layout, name = ActionLayout(design.controls, config), str(design.network or "The network")
-    graph = settings.policy == "graph" and design.has_graph
+    graph = design.policy_for(settings) == "graph"
     if graph and settings.discrete:
         return SetNetwork(settings.width, settings.layers, config, wide, True, sites)
     actions: Any = Box(-1, 1, (layout.size,), np.float32)

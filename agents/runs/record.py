@@ -14,8 +14,9 @@ from agents.runs.folder import RECORD, Folder, as_path, check_version, reading, 
 from agents.settings import ALGORITHMS, Settings
 from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError
-from mmwave_gym.config import Config
+from mmwave_gym.config import Config, check_field
 from mmwave_gym.controls import BEAMS, OBSERVATIONS, check_controls
+from mmwave_gym.grid import Grid
 from mmwave_gym.tasks import TASKS
 from mmwave_gym.user_code.reading import read_once
 
@@ -51,6 +52,19 @@ class Run:
     world: dict[str, dict[str, Any]] = field(default_factory=dict)
     keep: str = "score"  # by what its best agent is picked
     init: str | None = None  # the shipped agent or the run whose weights it began with
+    vary: Grid = field(default_factory=dict)  # the fields that training varied
+    # The inner layers that its open recipe brought, with the values that the cell had before.
+    replaced: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def layers(self) -> dict[str, Any]:
+        """The inner layers that come with the agent, wherever it plays."""
+        return {name: getattr(self.config, name) for name in self.replaced}
+
+    @property
+    def bare_config(self) -> Config:
+        """Its cell as the user gave it, without those."""
+        return self.config.replace(**self.replaced)
 
     @property
     def method(self) -> dict[str, Any]:
@@ -107,6 +121,8 @@ class Run:
                 world=world,
                 keep=checks.choice("keep", saved.get("keep", "score"), KEEPS),
                 init=saved.get("init") and str(saved["init"]),
+                vary={name: list(x) for name, x in dict(saved.get("vary", {})).items()},
+                replaced={k: check_field(k, x) for k, x in dict(saved.get("replaced", {})).items()},
             )
 
 

@@ -40,7 +40,7 @@ def resumed(old: Run, new: Run, folder: Path, channels: ChannelSet | None) -> Ru
         old = replace(old, channels=new.channels)
     before, now = (
         {"algorithm": run.settings.algorithm, "channels": run.channels, "controls": run.controls}
-        | {"keep": run.keep, "init": run.init}
+        | {"keep": run.keep, "init": run.init, "vary": run.vary}
         # A function may be named in another way now.
         | {"observation": run.observation.rpartition(":")[2]}
         | {

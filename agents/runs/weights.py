@@ -91,7 +91,12 @@ def copy_weights(name: str, given: dict[str, Tensor], live: dict[str, Tensor]) -
 def _network_of(run: Run) -> dict[str, Any]:
     """Return what decides the meaning of a run's weights."""
     settings, own = run.settings, run.code.get("network", {}).get("name", "ours")
-    found = {"algorithm": settings.algorithm, "policy": settings.policy}
+    # PPO and evolution strategies train the same networks, so either can go on from the other.
+    found = {
+        "actions": "of DQN" if settings.discrete else "of PPO or ES",
+        "policy": settings.policy,
+    }
     found |= {"observation": run.observation.rpartition(":")[2], "network": own.rpartition(":")[2]}
-    graph = ("width", "layers", "start") if settings.policy == "graph" else ()
-    return found | {"controls": " ".join(run.controls)} | {x: getattr(settings, x) for x in graph}
+    sizes = {"graph": ("width", "layers", "start"), "staged": ("width", "start")}
+    found |= {x: getattr(settings, x) for x in sizes.get(settings.policy, ())}
+    return found | {"controls": " ".join(run.controls)}

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, cast
 
 from gymnasium.spaces import flatdim
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -15,6 +15,7 @@ from agents.learner import Job, Learner, Watcher
 from agents.sb3.objective import Objective
 from agents.sb3.site_vec_env import SiteVecEnv
 from agents.sb3.vec_env import SB3VecEnv
+from agents.settings import StepSettings
 from mmwave_gym.checks import InputError
 
 MAX_BUFFER_GIB = 16
@@ -26,9 +27,14 @@ class SB3Learner(Learner):
     log_interval = 1
 
     def __init__(self, job: Job, seed: int, step: int) -> None:
-        settings, config, design, channels, world = self.job = job
+        _, config, design, channels, world = self.job = job
+        settings, sharing = (
+            cast(StepSettings, job.settings),
+            getattr(job.settings, "shared_drops", 1),
+        )
         self._cells = SB3VecEnv(
-            math.ceil(settings.n_envs / config.n_sites),
+            math.ceil(settings.n_envs / config.n_sites / sharing) * sharing,
+            shared_drops=sharing,
             discrete=settings.discrete,
             staggered=True,
             config=config,
@@ -71,6 +77,10 @@ class SB3Learner(Learner):
     def step(self) -> int:
         """The mega blocks that it has trained on."""
         return self.model.num_timesteps
+
+    @step.setter
+    def step(self, step: int) -> None:
+        self.model.num_timesteps = step
 
     def learn(self, n_steps: int, watcher: Watcher, logger: Logger) -> None:
         """Train on at least so many more."""

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
+from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepReturn, VecEnvWrapper
 
-from agents.settings import Settings
+from agents.settings import StepSettings
 from mmwave_gym.config import Config
 from mmwave_gym.envs.reward import gm_reward
 
@@ -16,11 +17,11 @@ from mmwave_gym.envs.reward import gm_reward
 class Objective(VecEnvWrapper):
     """Shifts and scales the reward, and for the objective "gm" takes `gm_reward` instead."""
 
-    def __init__(self, venv: VecEnv, settings: Settings, config: Config) -> None:
+    def __init__(self, venv: VecEnv, settings: StepSettings, config: Config) -> None:
         super().__init__(venv, _plain_space(venv.observation_space))
         self._settings, self._config = settings, config
         self._delivered = np.zeros((self.num_envs, config.n_ues))
-        self._index = np.zeros(self.num_envs)
+        self._index, self._so_far = np.zeros(self.num_envs), RunningMeanStd(epsilon=1e-30)
 
     def reset(self) -> Any:
         """Start a new drop in every cell."""
@@ -41,6 +42,10 @@ class Objective(VecEnvWrapper):
             means = rewards.reshape(-1, n_sites).mean(axis=1).repeat(n_sites)
             rewards = rewards + self._settings.cooperation * (means - rewards)
         rewards = (rewards - self._settings.reward_offset) * self._settings.reward_scale
+        if self._settings.policy == "staged":  # So a reward in any unit needs no tuning.
+            self._so_far.update(rewards)
+            spread = np.sqrt(self._so_far.var) + 1e-4 * abs(self._so_far.mean) + 1e-30
+            rewards = ((rewards - self._so_far.mean) / spread).astype(np.float32)
         for cell in np.flatnonzero(ended):
             last = infos[cell]["terminal_observation"]
             infos[cell]["terminal_observation"] = _shaped(last, self.observation_space)

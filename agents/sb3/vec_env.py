@@ -26,6 +26,7 @@ class SB3VecEnv(VecEnv):
         discrete: Play `MmWaveDiscrete-v0`, not `MmWave-v0`.
         staggered: Cut each cell's first episode short by another amount, so that a short rollout
             holds every part of a drop.
+        shared_drops: So many cells in a row play the same drops, in step with each other.
         **options: What `gym.make_vec` takes: `task`, `config`, `channels`, fields and so on.
 
     Attributes:
@@ -33,7 +34,13 @@ class SB3VecEnv(VecEnv):
     """
 
     def __init__(
-        self, num_envs: int = 64, *, discrete: bool = False, staggered: bool = False, **options: Any
+        self,
+        num_envs: int = 64,
+        *,
+        discrete: bool = False,
+        staggered: bool = False,
+        shared_drops: int = 1,
+        **options: Any,
     ) -> None:
         kind = MmWaveDiscreteVectorEnv if checks.flag("discrete", discrete) else MmWaveVectorEnv
         if options.get("channels") is not None and options.get("split") is None:
@@ -42,16 +49,22 @@ class SB3VecEnv(VecEnv):
         self.step_seconds, self._made = 0.0, time.perf_counter()
         self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, int)
         self._first_ends, self._n_steps = np.zeros(num_envs, int), 0
+        sharing = checks.integer("shared_drops", shared_drops, 1, num_envs)
+        self._leaders = np.arange(num_envs) // sharing * sharing
         if checks.flag("staggered", staggered):
-            self._first_ends[:] = np.arange(num_envs) * (self.env.config.n_blocks / num_envs)
+            self._first_ends[:] = self._leaders * (self.env.config.n_blocks / num_envs)
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
+        if sharing > 1:  # Each cell would draw drops of its own.
+            self.seed()
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Pick the drops of the next reset. With seed + i, runs 1 and 2 would share most drops."""
         if seed is not None:
             seed = checks.integer("seed", seed, 0, None)
         generator, drops = np.random.default_rng(seed), seeds.TRAINING
-        self._seeds = generator.integers(drops.start, drops.stop, self.num_envs).tolist()
+        self._seeds = generator.integers(drops.start, drops.stop, self.num_envs)[
+            self._leaders
+        ].tolist()
         return list(self._seeds)
 
     def reset(self) -> Any:

@@ -17,7 +17,7 @@ import tyro
 
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
-from mmwave_gym.config import FIELDS, Config, holds_every_field
+from mmwave_gym.config import FIELDS, Config, check_names, holds_every_field
 from mmwave_gym.tasks import TASKS
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ Metrics = Annotated[
         help="A column of your own: a function of the view, averaged over each drop.",
     ),
 ]
+GridFlag = Annotated[tyro.conf.UseAppendAction[list[str]], tyro.conf.arg(metavar="FIELD=A,B,C")]
 _TYPES = tyro.constructors.ConstructorRegistry()
 
 
@@ -105,6 +106,31 @@ def read_metrics(texts: list[str]) -> dict[str, str]:
             f"Each --metric must be NAME=file.py:function with a name of its own, not {texts}."
         )
     return found
+
+
+def read_grid(flag: str, texts: list[str]) -> dict[str, list[Any]]:
+    """Return the field and the values of each --flag FIELD=A,B,C."""
+    grid = {}
+    for text in texts:
+        name, _, listed = text.partition("=")
+        name, words = name.strip().lstrip("-").replace("-", "_"), listed.replace(",", " ").split()
+        check_names([name])
+        if not words:
+            raise InputError(f"--{flag} must be FIELD=A,B,C, as in n_ues=5,10,20, not {text!r}.")
+        if name in grid:
+            raise InputError(f"Each --{flag} must name a field of its own, and two name {name}.")
+        grid[name] = [_read_value(word, getattr(Config, name)) for word in words]
+    return grid
+
+
+def _read_value(word: str, default: Any) -> Any:
+    """Return a word as the kind of value that a field holds. Its own check refuses any other."""
+    if isinstance(default, bool):
+        return {"true": True, "false": False}.get(word.lower(), word)
+    for kind in (int, float) * isinstance(default, int | float):
+        with contextlib.suppress(ValueError):
+            return kind(word)
+    return word
 
 
 def typed_flags(argv: list[str]) -> set[str]:

@@ -6,16 +6,16 @@ from typing import Annotated, Any
 
 import tyro
 
-import agents
 import baselines
+from agents.runs import shipped
 from mmwave_gym.checks import InputError
 from mmwave_lab.cli.flags import CellFlags, Metrics, read_metrics
 
 POLICY_HELP = (
-    f"Any of {', '.join((*baselines.NAMES, *agents.SHIPPED))}; a baseline on the inner layers of "
-    "pretrained-open, as in sticky+open; a run folder; several seeds as a,b,c or as the folder "
-    "that holds them; file.py:name or module:name; a Stable-Baselines3 .zip that you trust, or "
-    "model.zip+statistics.pkl."
+    f"Any of {', '.join((*baselines.NAMES, *shipped.NAMES))}; a baseline on the inner layers of "
+    "an open agent, as in sticky+open or sticky+open-2; a run folder; several seeds as a,b,c or as "
+    "the folder that holds them; file.py:name or module:name; a Stable-Baselines3 .zip that you "
+    "trust, or model.zip+statistics.pkl."
 )
 Policies = Annotated[
     tuple[str, ...], tyro.conf.Positional, tyro.conf.arg(metavar="POLICY", help=POLICY_HELP)

@@ -23,18 +23,19 @@ from mmwave_gym.tasks import nearest_task, task_of
 from mmwave_gym.user_code.code import is_code
 from mmwave_lab.cli import flags
 
-_USAGE = """usage: mmwave-gym train {ppo,dqn} [--task NAME] [--steps N] [--out FOLDER] ...
+_USAGE = """usage: mmwave-gym train {ppo,dqn,es} [--task NAME] [--steps N] [--out FOLDER] ...
 
 Train an agent. `mmwave-gym train ppo --help` lists every flag.
 
   ppo  PPO, which scores each beam, and can also choose users and power.
-  dqn  DQN, which values each beam set."""
+  dqn  DQN, which values each beam set.
+  es   Evolution strategies, which learn from whole drops. They suit several sites."""
 
 
 _KEPT = {"score": "best", "reward": "best by reward", "last": "last"}
 _HELP = (
-    "Train an agent. With --task, this shows that task's hyperparameters. The defaults shown for "
-    "the cell are always those of the task paper."
+    "Train an agent. With --task and --open, this shows their hyperparameters. The defaults shown "
+    "for the cell are always those of the task paper."
 )
 
 
@@ -51,6 +52,12 @@ class _Folder:
 
 @dataclass(frozen=True)
 class _Design:
+    open: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Take the task's recipe: its controls, observation, inner layers and hyperparameters. Other
+    flags go on top."""
+    vary: flags.GridFlag = field(default_factory=list)
+    """Train one agent for every value of a field, as in n_ues=8,16,24. More of these make a
+    grid."""
     controls: tyro.conf.UseAppendAction[list[tuple[str, ...]]] = field(default_factory=list)
     """What the agent decides: any of beams (the default), weights, margins, users, power and
     backoff."""
@@ -77,7 +84,8 @@ def main(argv: list[str]) -> None:
         return
     algorithm = checks.choice("algorithm", argv[0], ALGORITHMS)
     kind, named = ALGORITHMS[algorithm], re.search(r"--task[ =](\S+)", " ".join(argv))
-    shown = field(default=kind.for_task(named[1] if named else "paper"))  # for --help
+    # This default is only for --help.
+    shown = field(default=kind.for_task(named[1] if named else "paper", open="--open" in argv))
     groups: list[Any] = [("run", _Folder), ("design", _Design), ("learning", kind, shown)]
     options: Any = make_dataclass("Options", groups, namespace={"__doc__": _HELP})
     parsed, cell = flags.parse(options, argv[1:], f"train {algorithm}")
@@ -89,6 +97,7 @@ def main(argv: list[str]) -> None:
     design["controls"] = (
         " ".join(itertools.chain(*design["controls"])) if "controls" in typed else None
     )
+    design["vary"] = flags.read_grid("vary", design["vary"]) or None
     design["reward"] = cell.fields.pop("reward") if is_code(cell.fields.get("reward")) else None
     if design["reward"] and given.get("objective") == "gm":
         raise InputError(
@@ -106,12 +115,17 @@ def main(argv: list[str]) -> None:
         config, channels = run.config.replace(**cell.fields), channels or run.channels
         if run.settings.algorithm == algorithm:
             settings = replace(run.settings, **given)
+        if design.pop("open") and not run.replaced:
+            raise InputError(f"{out} was not started with --open. Leave that flag out.")
     else:
         config, _ = cell.resolve()
         if design["init"]:
             first = Run.read(find_run(design["init"], config)[0]).settings
             given = {x: getattr(first, x) for x in ("policy", "width", "layers", "start")} | given
-        settings = settings.for_task(cell.task or nearest_task(config), **given)
+        elif str(design["observation"]).lower() == "links" and not kind.discrete:
+            given = {"policy": "staged"} | given  # It has hyperparameters of its own.
+        task = cell.task or nearest_task(config, headset=design["open"])
+        settings = settings.for_task(task, open=design["open"], **given)
     train = agents.train  # This refuses if torch is missing, before a folder is made for nothing.
     folder = out or _claim_folder(algorithm)
     quoted = shlex.quote(str(folder))
@@ -121,7 +135,7 @@ def main(argv: list[str]) -> None:
             progress = train(
                 settings,
                 folder,
-                config=config if resume or cell.task is None else cell.fields,
+                config=config if resume else cell.fields,
                 task=None if resume else cell.task,
                 channels=channels,
                 arrivals=cell.arrivals,
@@ -174,6 +188,8 @@ def _describe(score: dict[str, Any], keep: str) -> str:
     found = f"GM {score['gm_mbps']:.2f} Mbit/s"
     if score.get("score", score["gm_mbps"]) != score["gm_mbps"]:
         found = f"share on time {score['score']:.3f}"
+    if "ratios" in score:
+        found = f"in {len(score['ratios'])} cells"
     reward = f", reward {score['reward']:.5g}" if keep == "reward" else ""
     return f"step {score['step']:>7,}, validation {found}{ratio}{reward}"
 

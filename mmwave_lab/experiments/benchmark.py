@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import agents
 from agents.runs.folder import Folder
-from agents.runs.shipped import OPEN
+from agents.runs.shipped import OPEN, OPEN_2, OPEN_2_TASKS
 from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError, MissingExtraError
 from mmwave_gym.tasks import TASKS
@@ -28,7 +28,7 @@ from mmwave_lab.playing.compiling import compile_envs
 from mmwave_lab.playing.metrics import check_metrics
 from mmwave_lab.playing.players import EnvHeuristic
 from mmwave_lab.playing.world import DEFAULT_DROPS, MAX_DROPS, World
-from mmwave_lab.policies.naming import ON_OPEN_LAYERS, built_in_name, label_policies
+from mmwave_lab.policies.naming import ON_LAYERS_OF, built_in_name, label_policies
 from mmwave_lab.results.board import FILES, Board, Row
 from mmwave_lab.results.columns import BENCHMARK
 from mmwave_lab.results.result import Result
@@ -84,14 +84,21 @@ _BEST_FOR_BEAMS = {
 }
 
 
-def unlearnt(task: str) -> list[str]:
-    """Return the rules that stand for the method of `pretrained-open` with no learning."""
-    return [rule + ON_OPEN_LAYERS for rule in ("heuristic", *_BEST_FOR_BEAMS.get(task, ()))]
+def unlearnt(task: str, agent: str = OPEN) -> list[str]:
+    """Return the rules that stand for the method of a shipped open agent with no learning."""
+    if agent == OPEN_2 and task == "xr":  # Both agents have the same layers there.
+        agent = OPEN
+    rules = ["heuristic", *_BEST_FOR_BEAMS.get(task, ())]
+    rules += ["sticky"] if (task, agent) == ("headset", OPEN_2) else []
+    return [rule + ON_LAYERS_OF[agent] for rule in rules]
 
 
 def rows_of(task: str) -> list[str]:
     """Return our own policies on a task."""
-    return [*BASELINES[task], *agents.PRETRAINED * (task != "dense"), *unlearnt(task), OPEN]
+    rows = [*BASELINES[task], *agents.PRETRAINED * (task != "dense"), *unlearnt(task), OPEN]
+    if task in OPEN_2_TASKS:
+        rows += [*unlearnt(task, OPEN_2), OPEN_2]
+    return list(dict.fromkeys(rows))
 
 
 @reading_once()

@@ -128,6 +128,7 @@ class Evaluator:
             recipe |= {f"own {role}": each for role, each in run.world.items()}
             recipe |= {"algorithm": run.settings.algorithm} | asdict(run.settings)
             recipe |= run.config.to_dict() | {"keep": run.keep, "seed": None, "threads": None}
+            recipe |= {"vary": str(run.vary)}
         # Code of the user's may have memory, so it plays each drop as a copy.
         is_ours = naming.is_agent(agent) and type(agent) is agents.Agent and not agent.has_own_code
         if is_ours and entry.wrap is None:
@@ -139,6 +140,7 @@ class Evaluator:
         """Return what a run brings of its own method, and warn of what it loses."""
         run, cell = naming.run_of(entry.policy), self.world.config
         said = entry.method | (entry.policy.env_options if naming.is_agent(entry.policy) else {})
+        said |= run.layers if run else {}  # These come along in any case.
         own = {k: v for k, v in (run.method if run else {}).items() if k not in said}
         lost = [f"{k}={v!r}" for k, v in own.items() if k != "reward" and v != getattr(cell, k)]
         if lost and not self.own_methods:

@@ -8,11 +8,12 @@ from typing import Any, Literal
 
 import baselines
 from agents.runs.folder import Folder
+from agents.runs.shipped import shipped_task
 from mmwave_gym import files
-from mmwave_gym.checks import InputError, InputTypeError
-from mmwave_gym.config import Config, check_field, check_names, holds_every_field
+from mmwave_gym.checks import InputError
+from mmwave_gym.config import holds_every_field
 from mmwave_gym.envs.options import Channels, ConfigLike
-from mmwave_gym.tasks import nearest_task
+from mmwave_gym.grid import check_grid, points_of
 from mmwave_gym.user_code.reading import reading_once
 from mmwave_lab.experiments.evaluate import inherited_method, open_world, result_of, try_world
 from mmwave_lab.experiments.evaluator import Evaluator
@@ -72,9 +73,10 @@ def sweep(
 
     The other arguments are those of `evaluate`.
     """
-    values = _checked(over)
+    if len(values := check_grid("over", over, MAX_POINTS)) > 2:
+        raise InputError(f"over must name one or two fields, not {list(values)}.")
     labelled, reference = naming.with_reference(policies, reference)
-    points = [dict(zip(values, x, strict=True)) for x in itertools.product(*values.values())]
+    points = points_of(values)
     if config is None or not holds_every_field(config):
         fields: Any = config or {}
         for name in values.keys() & fields.keys():
@@ -134,13 +136,14 @@ def _check_points(
             evaluator.check([evaluator.players("heuristic")], seeds)
         except InputError as error:
             raise InputError(f"At {place}: {error}") from None
-    tasks = list({nearest_task(each.world.config): None for each in places.values()})
-    return [
-        f"The curve of {label} joins the agents or layers of several tasks: {', '.join(tasks)}."
-        for label, policy in labelled.items()
-        for name in [naming.built_in_name(Entry(policy).policy)]
-        if tasks[1:] and name and name not in baselines.NAMES
-    ]
+    notes = []
+    for label, policy in labelled.items():
+        name = naming.built_in_name(Entry(policy).policy)
+        if name and name not in baselines.NAMES:
+            tasks = {shipped_task(name, each.world.config): None for each in places.values()}
+            what = f"joins the agents or layers of several tasks: {', '.join(tasks)}"
+            notes += [f"The curve of {label} {what}."] if len(tasks) > 1 else []
+    return notes
 
 
 def _ignored_fields(
@@ -193,28 +196,6 @@ def _play(
     notes = [f"Kept from an earlier run: {label} at {'; '.join(x)}" for label, x in kept.items()]
     notes += [KEPT] if any(not naming.built_in_name(rows.get(x, "heuristic")) for x in kept) else []
     return scored | {(None, point): scored[same, point] for point in evaluators}, notes
-
-
-def _checked(over: Any) -> dict[str, list[Any]]:
-    if not isinstance(over, Mapping) or not 1 <= len(over) <= 2:
-        raise InputError(
-            f"over must name one or two fields with their values, as in {{'n_ues': [5, 10]}}, not "
-            f"{over!r}."
-        )
-    check_names(over)
-    values, n_points = {}, 1
-    for name, given in over.items():
-        if isinstance(getattr(Config, name), tuple):
-            raise InputError(f"{name} holds several numbers, so it cannot be swept.")
-        if isinstance(given, str) or not isinstance(given, Iterable):
-            raise InputTypeError(f"over[{name!r}] must be a list of values, not {given!r}.")
-        found = [check_field(name, value) for value in itertools.islice(given, MAX_POINTS + 1)]
-        if len(set(found)) < len(found) or not found:
-            raise InputError(f"{name} must be swept over different values, not {found}.")
-        values[name], n_points = found, n_points * len(found)
-    if n_points > MAX_POINTS:
-        raise InputError(f"A sweep can have at most {MAX_POINTS:,} points, and this has more.")
-    return values
 
 
 def _at(world: World, fields: dict[str, Any]) -> World:

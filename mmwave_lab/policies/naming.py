@@ -11,10 +11,10 @@ from typing import Any
 
 import agents
 import baselines
+from agents.runs import shipped
 from agents.runs.folder import as_path
 from agents.runs.own_code import recorded_part, world_difference
 from agents.runs.record import Run
-from agents.runs.shipped import open_method
 from mmwave_gym import checks
 from mmwave_gym.checks import InputError
 from mmwave_gym.config import FADING_FIELDS, Config
@@ -30,9 +30,9 @@ from mmwave_lab.policies.entry import Entry
 from mmwave_lab.policies.signatures import has, is_scheduler, unbound
 from mmwave_lab.policies.stock_models import StockModel, is_live_model, load_model
 
-ON_OPEN_LAYERS = "+open"
-"""After a baseline's name: it plays on the inner layers of `pretrained-open`."""
-_BUILT_IN = (*baselines.NAMES, *agents.SHIPPED)
+ON_LAYERS_OF = {shipped.OPEN: "+open", shipped.OPEN_2: "+open-2"}
+"""After a baseline's name: it plays on the inner layers of that agent."""
+_BUILT_IN = (*baselines.NAMES, *shipped.NAMES)
 
 
 def label_policies(policies: Any) -> dict[str, Any]:
@@ -94,14 +94,18 @@ def members(policy: Any) -> list[Entry]:
 def built_in_name(policy: Any) -> str | None:
     """Return the baseline or shipped agent that `policy` names, if any."""
     word = policy.strip().lower().replace("_", "-") if isinstance(policy, str) else None
-    rule = word and word.removesuffix(ON_OPEN_LAYERS)
-    return word if word in _BUILT_IN or rule in baselines.NAMES else None
+    rules = {word.removesuffix(ending) for ending in ON_LAYERS_OF.values() if word}
+    return word if word in _BUILT_IN or rules & set(baselines.NAMES) else None
 
 
 def spelt_out(entry: Entry, config: Config) -> Entry:
     """Return the entry with a name such as `sticky+open` as that baseline and its method."""
-    rule, plus, _ = (built_in_name(entry.policy) or "").partition(ON_OPEN_LAYERS)
-    return entry.holding(Entry(rule, **open_method(config))) if plus else entry
+    name = built_in_name(entry.policy) or ""
+    for agent, ending in ON_LAYERS_OF.items():
+        if name.endswith(ending):
+            method = shipped.open_method(config, agent)
+            return entry.holding(Entry(name.removesuffix(ending), **method))
+    return entry
 
 
 def is_agent(policy: Any) -> bool:
@@ -160,7 +164,7 @@ def trained_cell(
     """
     folders = [each.policy for policy in policies for each in members(policy)]
     runs = [(folder, Run.read(folder)) for folder in filter(_is_folder, folders)]
-    cells = [(x, run.config.to_dict() | {"channels": run.channels}) for x, run in runs]
+    cells = [(x, run.bare_config.to_dict() | {"channels": run.channels}) for x, run in runs]
     settled = {*fields, "reward", *["channels"] * (built_in or channels is not None)}
     for (one, first), (other, cell) in pairwise(cells):
         for field in (name for name in cell if cell[name] != first[name] and name not in settled):
@@ -171,7 +175,7 @@ def trained_cell(
     base = None
     if runs:
         run = runs[0][1]
-        base, channels = run.config, channels or (None if built_in else run.channels)
+        base, channels = run.bare_config, channels or (None if built_in else run.channels)
         if built_in and run.channels and run.task:  # The task gets its fading back.
             base = base.replace(**{name: getattr(TASKS[run.task], name) for name in FADING_FIELDS})
     opened = None if channels is None else open_channels(channels)
