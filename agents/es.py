@@ -72,7 +72,8 @@ class ESLearner(Learner):
             began = time.perf_counter()
             observations, rewards, _, _, info = env.step(actions.reshape(env.action_space.shape))
             earned += rewards
-        return earned if self._settings.objective == "env" else info["score"]
+        # An untrained network may starve a UE in every drop. GMs of 0 would show it no way out.
+        return info["score"] if self._settings.objective == "gm" and info["score"].any() else earned
 
     def _by_site(self, seen: Any) -> Any:
         """Return observations as [candidates, sites, ...]. A candidate's sites are its batch."""

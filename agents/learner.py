@@ -12,6 +12,7 @@ from torch import Tensor
 from agents.design import Design
 from agents.runs.weights import copy_weights
 from agents.settings import Settings
+from mmwave_gym.checks import InputError
 from mmwave_gym.config import Config
 from mmwave_gym.envs.vector import MmWaveVectorEnv
 from mmwave_gym.importing.channel_set import ChannelSet
@@ -31,6 +32,21 @@ class Job(NamedTuple):
         """Return the same job in another cell. With traffic, the GM is not the score."""
         objective = "env" if config.has_traffic else self.settings.objective
         return self._replace(config=config, settings=replace(self.settings, objective=objective))
+
+    def coarsened(self) -> "Job":
+        """Return the job in the cell of the setting `coarse`."""
+        if self.channels is not None:
+            raise InputError("coarse cannot thin out imported channels. Pass --no-coarse.")
+        cell = self.config
+        widening = max(cell.n_rbls / 8, 1)
+        coarse = cell.replace(
+            n_rbls=min(cell.n_rbls, 8),
+            rbl_bandwidth_mhz=cell.rbl_bandwidth_mhz * widening,
+            rbl_spacing_mhz=cell.rbl_spacing_mhz * widening,
+            paths_per_cluster=min(cell.paths_per_cluster, 8),
+            n_blocks=min(cell.n_blocks, 50),
+        )
+        return self.in_cell(coarse)
 
     def training_env(self, n_envs: int) -> MmWaveVectorEnv:
         """Return a vector env for whole drops, with no autoreset."""

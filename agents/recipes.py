@@ -95,26 +95,27 @@ class Recipe(NamedTuple):
 
 _SEARCHING = {"user_selection": "greedy", "power": "mcs"}
 _NO_MARGINS = {"margin_db": 0.0, "margin_step_db": 0.0}
-_PREDICTING = _NO_MARGINS | {"prediction_order": 12, "link_adaptation": "expected-rate"}
+_PREDICTING = _NO_MARGINS | {"prediction_order": 12}
+_EXPECTING = {"link_adaptation": "expected-rate"}
 _FORECAST = {"priority": "forecast"}
 _WEIGHTS, _MARGINS = ("beams", "weights"), ("beams", "weights", "margins")
 _RECIPES = {
     **dict.fromkeys(("paper", "no-precoder", "crowded"), Recipe(_WEIGHTS, _SEARCHING | _FORECAST)),
-    "walking": Recipe(_MARGINS, _PREDICTING | _FORECAST),
-    "sounding": Recipe(_MARGINS, _PREDICTING | _FORECAST),
-    "xr": Recipe(_WEIGHTS, _SEARCHING),
-    "headset": Recipe(_MARGINS, _PREDICTING),
-    "dense": Recipe(
-        (*_MARGINS, "backoff"), _NO_MARGINS | _FORECAST | {"link_adaptation": "expected-rate"}
+    **dict.fromkeys(
+        ("walking", "sounding"),
+        Recipe(_MARGINS, _PREDICTING | _FORECAST | {"link_adaptation": "error-aware"}),
     ),
+    "xr": Recipe(_WEIGHTS, _SEARCHING),
+    "headset": Recipe(_MARGINS, _PREDICTING | _EXPECTING),
+    "dense": Recipe((*_MARGINS, "backoff"), _NO_MARGINS | _FORECAST | _EXPECTING),
 }
 _STAGED_PPO = _LONG | {
     "steps": 400_000,
     "width": 24,
-    "rollout_steps": 100,
+    "rollout_steps": 25,
     "epochs": 1,
     "batch_size": 400,
-    "learning_rate": 4e-3,
+    "learning_rate": 1.2e-2,
     "gamma": 0.85,
     "gae_lambda": 0.6,
     "clip_range": 0.25,
@@ -123,7 +124,28 @@ _STAGED_PPO = _LONG | {
     "shared_drops": 4,
     "validation_drops": 64,
 }
-_OPEN: dict[str, dict[str, dict[str, Any]]] = {"ppo": {}, "es": {}}
+_RARE = {"validate_every": 204_800, "average_steps": 200_000}
+_STICKY = {"start": "sticky"}
+_OPEN: dict[str, dict[str, dict[str, Any]]] = {
+    "ppo": {
+        "walking": _RARE | {"steps": 1_000_000},
+        "sounding": _STICKY | {"gamma": 0.95, "gae_lambda": 0.8},
+        "xr": _RARE | {"steps": 2_000_000},
+        "headset": _RARE | _STICKY | {"steps": 2_000_000, "gamma": 0.9},
+    },
+    "es": {
+        "sounding": _RARE | _STICKY | {"steps": 1_500_000},
+        "headset": _STICKY,
+        "dense": _STICKY
+        | {
+            "steps": 4_000_000,
+            "coarse": True,
+            "validation_drops": 16,
+            "validate_every": 1_000_000,
+            "average_steps": 400_000,
+        },
+    },
+}
 
 
 def recipe_for(algorithm: str, cell: Config) -> Recipe:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 from agents import recipes
 from mmwave_gym import checks
-from mmwave_gym.fields import choice, clean, integer, real
+from mmwave_gym.fields import choice, clean, flag, integer, real
 from mmwave_gym.tasks import TASKS
 
 MAX_STEPS = 10**12
@@ -40,6 +40,9 @@ class Settings:
     objective: str = choice("gm", "env")
     """What training rewards: gm (the rise of the drop's GM so far) or env (the env's reward).
     With traffic or a reward of your own it is always env."""
+    coarse: bool = flag(False)
+    """Train on a cheaper copy of the cell: the same band in at most 8 RBLs, 8 paths in a cluster
+    and 50 mega blocks. Validation stays on the cell itself."""
     learning_rate: float = real(3e-3, 0, 1)
     """The step size at the start. It falls linearly to a tenth."""
     average_steps: int = integer(0, 0, MAX_STEPS)
@@ -144,6 +147,8 @@ class ESSettings(Settings):
     """Features for each beam and link, in the graph and the staged network."""
     learning_rate: float = real(0.02, 0, 1)
     """How far a weight moves in a generation, at the start. It falls linearly to a tenth."""
+    validate_every: int = integer(102_400, 1, MAX_STEPS)
+    """Steps between validations. Each also saves a checkpoint."""
     n_envs: int = integer(32, 2, 10_000)
     """Candidates in a generation. They come in pairs, which add and take off the same change, and
     play the same drop."""

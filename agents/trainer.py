@@ -47,9 +47,10 @@ class Trainer:
         self.folder, self.report = folder, report
         self.keep, first = run.keep, None if checkpoint else first_weights(run)
         jobs = [job.in_cell(job.config.replace(**point)) for point in points_of(run.vary)]
-        if run.vary:
-            _check_fits_all([job, *jobs])
-        self.validation = GridValidation(jobs, run.replaced)
+        validated, jobs = jobs, [each.coarsened() if settings.coarse else each for each in jobs]
+        if run.vary or settings.coarse:
+            _check_fits_all([job, *validated, *jobs])
+        self.validation = GridValidation(validated, run.replaced)
         self.progress: Progress = {
             "step": 0,
             "seconds": 0.0,
@@ -151,8 +152,8 @@ def _check_fits_all(jobs: list[Job]) -> None:
             own = jobs[0].config.to_dict()
             other = ", ".join(f"{k}={x}" for k, x in config.to_dict().items() if x != own[k])
             raise InputError(
-                f"vary needs one network for all its cells, but this {settings.policy} has other "
-                f"weights with {other}. The observation links with the policy staged fits any cell."
+                f"vary and coarse need one network for all cells, but this {settings.policy} has "
+                f"other weights with {other}. Only the policy staged fits any cell."
             )
 
 

@@ -9,8 +9,7 @@ import numpy as np
 import tyro
 from matplotlib.figure import Figure
 
-from agents import SHIPPED
-from agents.runs.shipped import OPEN
+from agents.runs.shipped import NAMES, OPEN, OPEN_2, PRETRAINED
 from mmwave_gym import TASKS
 from mmwave_gym.files import write_text
 from mmwave_lab import Result
@@ -49,7 +48,12 @@ def best(result, names):
 def rules(result, tracks=("beams", "open")):
     """Return the achievable rows that do not learn."""
     found = result.policies.items()
-    return [n for n, x in found if x.achievable and x.track in tracks and n not in SHIPPED]
+    return [n for n, x in found if x.achievable and x.track in tracks and n not in NAMES]
+
+
+def open_agent(result):
+    """Return the task's newest agent of the open track."""
+    return OPEN_2 if OPEN_2 in result.policies else OPEN
 
 
 def over(result, above, below):
@@ -64,7 +68,7 @@ def headline(results):
     rows = []
     for task, result in results.items():
         score, ratios = result.policies["heuristic"].score, result.ratios
-        narrow = [name for name in SHIPPED if name in ratios and name != OPEN]
+        narrow = [name for name in PRETRAINED if name in ratios]
         beams, whole = best(result, rules(result, ["beams"])), best(result, rules(result))
         rows.append(
             [
@@ -73,19 +77,20 @@ def headline(results):
                 f"{ratios[beams].value:.3f} `{beams}`",
                 f"{ratios[best(result, narrow)].value:.3f}" if narrow else "none",
                 f"{ratios[whole].value:.3f} `{whole}`",
-                f"{ratios[OPEN].value:.3f}",
+                f"{ratios[open_agent(result)].value:.3f}",
             ]
         )
     return markdown_table([*headers, "Open: best rule", "Open: agent"], rows)
 
 
 def learning(results):
-    """`pretrained-open` over its method with no learning, and over the best rule."""
+    """The newest open agent over its method with no learning, and over the best rule."""
     rows = []
     for task, result in results.items():
-        plain, rule = best(result, unlearnt(task)), best(result, rules(result))
-        ms = [result.policies[name].ms_per_block for name in (OPEN, rule)]
-        pairs = (f"{over(result, OPEN, name)} `{name}`" for name in (plain, rule))
+        agent = open_agent(result)
+        plain, rule = best(result, unlearnt(task, agent)), best(result, rules(result))
+        ms = [result.policies[name].ms_per_block for name in (agent, rule)]
+        pairs = (f"{over(result, agent, name)} `{name}`" for name in (plain, rule))
         rows.append([f"`{task}`", *pairs, f"{ms[0] / ms[1]:.2f}"])
     headers = [
         "Task",
@@ -102,9 +107,11 @@ def pairs(results):
     rivals += [("dense", "common-plan", "coordinated"), ("dense", "priced", "coordinated")]
     rivals += [("dense", "priced-plan", "common-plan")]
     rivals += [(task, "least-power", "greedy-forecast") for task in ("paper", "crowded")]
+    rivals += [("dense", OPEN_2, name) for name in ("common-plan", "priced-plan")]
+    rivals += [(task, OPEN_2, OPEN) for task in ("walking", "sounding", "xr", "dense")]
     for task in ("paper", "no-precoder", "walking", "sounding"):
         rule = best(results[task], rules(results[task], ["beams"]))
-        rivals += [(task, name, rule) for name in SHIPPED if name != OPEN]
+        rivals += [(task, name, rule) for name in PRETRAINED]
     rows = [[f"`{t}`", f"`{a}`", f"`{b}`", over(results[t], a, b)] for t, a, b in rivals]
     return markdown_table(["Task", "Policy", "Over", "Ratio"], rows)
 
@@ -139,7 +146,7 @@ def draw_costs(results):
         (low, *_), *_, (high, *_) = rows = sorted(rows)
         height = -np.inf
         for ratio, ms, name, track in rows:
-            colour = "C3" if name in SHIPPED else "C0"
+            colour = "C3" if name in NAMES else "C0"
             axes.plot(ms, ratio, "o" if track == "beams" else "s", color=colour)
             height = max(ratio, height + 0.07 * (high - low))  # so that no two names overlap
             line = {"arrowstyle": "-", "color": "0.75", "linewidth": 0.7, "relpos": (0, 0.5)}

@@ -94,7 +94,7 @@ def test_the_command_starts_from_a_shipped_agent(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("settings", "options", "message"),
     [
-        (DQN, {}, "it has algorithm 'ppo', and this run has algorithm 'dqn'"),
+        (DQN, {}, "it has actions 'of PPO or ES', and this run has actions 'of DQN'"),
         (replace(PPO, width=4), {}, "it has width 8, and this run has width 4"),
         (PPO, {"observation": "links"}, "it has observation 'slots'"),
         (PPO, {"config": CELL.replace(report_noise=1)}, "Its cell shows other columns"),

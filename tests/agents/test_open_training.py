@@ -90,6 +90,7 @@ def scores_as_in_a_loop(run, cell=CELL, **options):
     ("algorithm", "controls", "observation"),
     [
         ("ppo", CONTROLS, "channel"),
+        ("ppo", CONTROLS, "links"),
         ("ppo", ("weights",), "links"),
         ("ppo", ("beams",), "links"),
         ("dqn", ("beams",), "links"),
@@ -108,10 +109,11 @@ def test_our_network_learns_any_control_and_fits_any_cell(algorithm, controls, o
         evaluate(Entry("run", observation="slots"), CELL, 1)
 
 
+@pytest.mark.parametrize("policy", ["graph", "staged"])
 @pytest.mark.parametrize("task", ["paper", "xr"])
-def test_untrained_it_plays_as_the_heuristic(task):
+def test_untrained_it_plays_as_the_heuristic(task, policy):
     cell, controls = TASKS[task].replace(n_blocks=10), ("beams", "weights", "users")
-    agent = agents.Agent(agents.PPOSettings(), cell, None, Design(controls, "links"))
+    agent = agents.Agent(agents.PPOSettings(policy=policy), cell, None, Design(controls, "links"))
     ours, heuristic = evaluate([agent, "heuristic"], cell, 3).policies.values()
     assert np.array_equal(ours.throughput, heuristic.throughput)
 
