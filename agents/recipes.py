@@ -82,6 +82,14 @@ _BY_TASK: dict[str, dict[str, dict[str, Any]]] = {
         "xr": _DQN | {"steps": 600_000, "gamma": 0.7, "reward_scale": 0.5, "objective": "env"},
         "dense": _DQN | {"steps": 500_000, "validation_drops": 32},
     },
+    "es": {
+        "dense": {
+            "steps": 4_000_000,
+            "validation_drops": 16,
+            "validate_every": 1_000_000,
+            "average_steps": 400_000,
+        },
+    },
 }
 
 
@@ -136,14 +144,7 @@ _OPEN: dict[str, dict[str, dict[str, Any]]] = {
     "es": {
         "sounding": _RARE | _STICKY | {"steps": 1_500_000},
         "headset": _STICKY,
-        "dense": _STICKY
-        | {
-            "steps": 4_000_000,
-            "coarse": True,
-            "validation_drops": 16,
-            "validate_every": 1_000_000,
-            "average_steps": 400_000,
-        },
+        "dense": _STICKY | {"coarse": True},
     },
 }
 

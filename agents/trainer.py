@@ -166,11 +166,12 @@ def _standardised(jobs: list[Job], weights: dict[str, torch.Tensor]) -> dict[str
         network.load_state_dict(weights)
         env = job.training_env(math.ceil(_SAMPLED_CELLS / config.n_sites / len(jobs)))
         observations = env.reset(seed=TRAINING.start)[0]
-        for _ in range(config.n_blocks):
+        for index in range(config.n_blocks):
             seen = as_tensors(observations)
             seen = {key: x.flatten(0, 1) for key, x in seen.items()} if config.n_sites > 1 else seen
-            inputs = network.read(seen)
-            rows.append(inputs.raw[inputs.waiting[..., 0] > 0])
+            if index % math.ceil(config.n_blocks / 100) == 0:
+                inputs = network.read(seen)
+                rows.append(inputs.raw[inputs.waiting[..., 0] > 0])
             observations = env.step(network(seen).numpy().reshape(env.action_space.shape))[0]
     network.standardise(torch.cat(rows))
     return network.state_dict()

@@ -107,10 +107,12 @@ def train(
         opened = None if source is None else open_channels(source)
         kind = {} if reward is None or is_code(reward) else {"reward": reward}
         cell = resolve_options(config, opened, None if opened is None else "train", kind, task)[0]
+        grid = {} if vary is None or vary == {} else check_grid("vary", vary, MAX_CELLS)
         layers = {}
         if checks.flag("open", open):
             recipe = recipe_for(settings.algorithm, cell)
-            layers = _unchosen(recipe.layers, cell, config)
+            chosen = {*_chosen(config, cell), *grid}
+            layers = {name: x for name, x in recipe.layers.items() if name not in chosen}
             controls = recipe.controls if controls is None else controls
             observation = recipe.observation if observation is None else observation
         config = cell.replace(**layers)
@@ -126,7 +128,6 @@ def train(
             earlier = old if resume or init is None else Run.read(find_run(init, config)[0])
             settings = replace(settings, policy=earlier.settings.policy)
         settings = _suited(settings, design)
-        grid = check_grid("vary", vary, MAX_CELLS) if vary is not None and vary != {} else {}
         if config.has_traffic:  # GM is not its score.
             settings = replace(settings, objective="env")
         if config.reward != "increment" and settings.objective != "env":
@@ -187,9 +188,8 @@ def _suited(settings: Settings, design: Design) -> Settings:
     return replace(settings, policy=design.policy_for(settings), objective=objective)
 
 
-def _unchosen(layers: dict[str, Any], cell: Config, given: ConfigLike) -> dict[str, Any]:
-    """Return those of a recipe's layers for which the user has not chosen others."""
+def _chosen(given: ConfigLike, cell: Config) -> Iterable[str]:
+    """Return the fields that the user chose. Of a whole config, those unlike the task's."""
     if given is not None and holds_every_field(given):
-        given = cell.method_beside(TASKS[nearest_task(cell, headset=True)])
-    chosen = given if isinstance(given, Mapping) else ()
-    return {name: x for name, x in layers.items() if name not in chosen}
+        return cell.method_beside(TASKS[nearest_task(cell, headset=True)])
+    return given if isinstance(given, Mapping) else ()

@@ -1,4 +1,4 @@
-"""Train the agents of docs/agents.md, then remake that page's tables and figures."""
+"""Train the agents of docs/agents.md, then remake their tables and figures."""
 
 import contextlib
 import io
@@ -58,7 +58,7 @@ RUNS = {  # task/name/seed: the arguments of train.py, beside --task and --seed
 
 @dataclass(frozen=True)
 class Options:
-    """Train the agents of docs/agents.md, then remake that page's tables and figures."""
+    """Train the agents of docs/agents.md, then remake their tables and figures."""
 
     out: Path = Path("runs/learning")
     """Where the runs and scores go. Those that have finished are used again."""
@@ -142,7 +142,7 @@ def parts(out):
     return markdown_table(["Without", "`xr`", "`headset`", "Training time"], rows)
 
 
-def decisions(_):
+def decisions():
     """The time of one decision, alone and on one thread, in the agent and in ONNX Runtime."""
     import onnxruntime
 
@@ -214,8 +214,9 @@ def main(options):
         for file in RECORD, BEST, PROGRESS:
             shutil.copy(out / task / OPEN_2 / str(best_seed(out, task)) / file, home)
     if not options.only:
-        for table in seeds, parts, decisions:
+        for table in seeds, parts:
             fill(PAGE, table.__name__, table(out))
+        fill(ROOT / "docs/guides/export.md", "decisions", decisions())
         save_figure(draw_energy(out), FIGURES / "energy.png")
         save_figure(draw_varied(out), FIGURES / "varied.png")
 

@@ -123,7 +123,8 @@ def main(argv: list[str]) -> None:
             first = Run.read(find_run(design["init"], config)[0]).settings
             given = {x: getattr(first, x) for x in ("policy", "width", "layers", "start")} | given
         elif str(design["observation"]).lower() == "links" and not kind.discrete:
-            given = {"policy": "staged"} | given  # It has hyperparameters of its own.
+            # The staged network has hyperparameters of its own, and no layers to count.
+            given = {"policy": "graph" if "layers" in given else "staged"} | given
         task = cell.task or nearest_task(config, headset=design["open"])
         settings = settings.for_task(task, open=design["open"], **given)
     train = agents.train  # This refuses if torch is missing, before a folder is made for nothing.
