@@ -36,7 +36,7 @@ PAGE, FIGURES, ENERGY = ROOT / "docs/agents.md", ROOT / "docs/figures", ROOT / "
 ALGORITHMS = {"xr": "ppo", "headset": "ppo", "dense": "es", "walking": "ppo", "sounding": "es"}
 PRICES, SIZES, LOADS = ("cheap", "fair", "dear"), [4, 8, 16, 24, 32], [15, 30, 60]
 _BRIEF = "--steps 200000 --keep last --validation-drops 2 --validate-every 200000"
-_THRIFTY = "ppo --open --controls beams weights backoff"
+_THRIFTY = "ppo --open --power auto --controls beams weights backoff --steps 200000"
 RUNS = {  # task/name/seed: the arguments of train.py, beside --task and --seed
     **{
         f"{task}/{OPEN_2}/{seed}": f"{algorithm} --open"

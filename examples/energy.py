@@ -12,4 +12,4 @@ def charged(view, price):
     return view.gm_reward - price * watts(view)
 
 
-cheap, fair, dear = (partial(charged, price=price) for price in (0.003, 0.01, 0.03))
+cheap, fair, dear = (partial(charged, price=price) for price in (0.01, 0.02, 0.04))
