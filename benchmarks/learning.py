@@ -34,6 +34,8 @@ from mmwave_lab.results.tables import markdown_table
 ROOT, SEEDS, DROPS = Path(__file__).resolve().parents[1], range(3), 200
 PAGE, FIGURES, ENERGY = ROOT / "docs/agents.md", ROOT / "docs/figures", ROOT / "examples/energy.py"
 ALGORITHMS = {"xr": "ppo", "headset": "ppo", "dense": "es", "walking": "ppo", "sounding": "es"}
+BEST_RULES = {"xr": "frame-search", "headset": "frame-robust", "dense": "priced"}
+BEST_RULES |= dict.fromkeys(("walking", "sounding"), "predictive-tuned")
 PRICES, SIZES, LOADS = ("cheap", "fair", "dear"), [4, 8, 16, 24, 32], [15, 30, 60]
 _BRIEF = "--steps 200000 --keep last --validation-drops 2 --validate-every 200000"
 _THRIFTY = "ppo --open --power auto --controls beams weights backoff --steps 200000"
@@ -124,9 +126,11 @@ def seeds(out):
         if name == OPEN_2:
             each[best_seed(out, task)] = f"**{each[best_seed(out, task)]}**"
         first = [f"`{task}`", f"`{ALGORITHMS[task]}`", f"{steps / 1e6:g}", minutes(out, group)]
-        rows.append([*first, ", ".join(each), f"{estimate(found, below):.3f}"])
+        rule = published.load_row(task, BEST_RULES[task], DROPS).score_per_drop
+        means = (f"{estimate(found, x):.3f}" for x in (below, rule))
+        rows.append([*first, ", ".join(each), *means])
     headers = ["Task", "Algorithm", "Million steps", "Minutes", "Seeds 0, 1, 2", "Their mean"]
-    return markdown_table(headers, rows)
+    return markdown_table([*headers, "Over the best rule"], rows)
 
 
 def parts(out):
@@ -186,7 +190,7 @@ def draw_energy(out):
     axes.plot(*zip(*(points[x] for x in rows), strict=True), "o-", color="C3", label="Agents")
     axes.plot(*zip(*(points[x] for x in rules.policies), strict=True), "s", label="Rules")
     axes.set(xlabel="Mean power drawn, W", ylabel="GM, Mbit/s")
-    axes.margins(0.15), axes.grid(alpha=0.3), axes.legend(loc="lower right")
+    axes.margins(0.25, 0.15), axes.grid(alpha=0.3), axes.legend(loc="lower right")
     return figure
 
 
@@ -197,9 +201,16 @@ def draw_varied(out):
         "trained at one size": out / "xr/quick/0",
     }
     over = {"n_ues": SIZES, "load_mbps": LOADS}
-    found = sweep(policies, over, drops=50, task="xr", reference="heuristic", jobs=None)
-    print(found)
-    return found.draw()
+    found = sweep(policies, over, drops=50, task="xr", jobs=None)
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    for axes, load in zip(figure.subplots(1, len(LOADS), sharey=True), LOADS, strict=True):
+        for label in policies:
+            value, low, high = np.array([found.figure("ratio", label, (n, load)) for n in SIZES]).T
+            axes.errorbar(SIZES, value, (value - low, high - value), fmt="o-", ms=4, label=label)
+        axes.set(title=f"{load} Mbit/s for each UE", xlabel="UEs", xticks=SIZES)
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("Share on time, over the heuristic's"), figure.axes[0].legend()
+    return figure
 
 
 def main(options):

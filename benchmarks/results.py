@@ -153,7 +153,7 @@ def draw_costs(results):
             axes.annotate(
                 name, (ms, ratio), (60, height), color=colour, va="center", arrowprops=line
             )
-        axes.set(title=task, xscale="log", xlim=(0.015, 40000), xticks=[0.1, 1, 10])
+        axes.set(title=task, xscale="log", xlim=(0.015, 150000), xticks=[0.1, 1, 10])
         axes.set_ylim(low - 0.06 * (high - low), height + 0.06 * (high - low))
     figure.supxlabel(
         "ms for a mega block. Circles: the beams track. Squares: the open track. Red: agents."

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import agents
 from agents.runs.folder import Folder
-from agents.runs.shipped import OPEN, OPEN_2, OPEN_2_TASKS
+from agents.runs.shipped import OPEN, OPEN_2, OPEN_2_TASKS, open_method
 from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError, MissingExtraError
 from mmwave_gym.tasks import TASKS
@@ -86,7 +86,7 @@ _BEST_FOR_BEAMS = {
 
 def unlearnt(task: str, agent: str = OPEN) -> list[str]:
     """Return the rules that stand for the method of a shipped open agent with no learning."""
-    if agent == OPEN_2 and task == "xr":  # Both agents have the same layers there.
+    if open_method(TASKS[task], agent) == open_method(TASKS[task]):  # One row serves both.
         agent = OPEN
     rules = ["heuristic", *_BEST_FOR_BEAMS.get(task, ())]
     rules += ["sticky"] if (task, agent) == ("headset", OPEN_2) else []
