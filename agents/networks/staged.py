@@ -142,7 +142,7 @@ class StagedNetwork(nn.Module):
         prices = self.pair_head(listed @ features.beams) / 2
         over_noise, over_own = (leaders @ each @ listed.mT for each in inputs.leakage)
         terms: Tensor = over_noise * (prices[:, :, None, 0] + prices[:, None, :, 1])
-        terms = terms + over_own * (prices[:, :, None, 2] + prices[:, None, :, 3])
+        terms += over_own * (prices[:, :, None, 2] + prices[:, None, :, 3])
         return terms
 
     def scores(self, listed: Tensor, number: Tensor) -> Tensor:

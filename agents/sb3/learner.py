@@ -28,10 +28,8 @@ class SB3Learner(Learner):
 
     def __init__(self, job: Job, seed: int, step: int) -> None:
         _, config, design, channels, world = self.job = job
-        settings, sharing = (
-            cast(StepSettings, job.settings),
-            getattr(job.settings, "shared_drops", 1),
-        )
+        settings = cast(StepSettings, job.settings)
+        sharing = getattr(settings, "shared_drops", 1)
         self._cells = SB3VecEnv(
             math.ceil(settings.n_envs / config.n_sites / sharing) * sharing,
             shared_drops=sharing,

@@ -62,9 +62,8 @@ class SB3VecEnv(VecEnv):
         if seed is not None:
             seed = checks.integer("seed", seed, 0, None)
         generator, drops = np.random.default_rng(seed), seeds.TRAINING
-        self._seeds = generator.integers(drops.start, drops.stop, self.num_envs)[
-            self._leaders
-        ].tolist()
+        drawn = generator.integers(drops.start, drops.stop, self.num_envs)
+        self._seeds = drawn[self._leaders].tolist()
         return list(self._seeds)
 
     def reset(self) -> Any:

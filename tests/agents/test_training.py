@@ -214,7 +214,7 @@ def test_the_command_resumes_with_the_flags_that_it_started_with(tmp_path):
         name: value for name, value in asdict(PPO).items() if value != getattr(PPOSettings, name)
     }
     assert PPOSettings(**record["settings"]) == PPOSettings.for_task(
-        "paper", **typed | {"steps": 192}
+        "paper", **typed | {"steps": 192, "policy": "graph"}
     )
     assert len(record["commands"]) == 2
     assert json.loads((tmp_path / "progress.json").read_text())["step"] == 192

@@ -90,7 +90,7 @@ def test_a_policy_that_does_not_fit_one_value_leaves_a_gap():
         ("--over n_ues=4,4.0", "different values"),
         ("--over n_ues", "FIELD=A,B,C"),
         ("", "one or two"),
-        ("--over n_ues=4 --over n_ues=5", "different fields"),
+        ("--over n_ues=4 --over n_ues=5", "a field of its own"),
         ("--over n_ues=4 --over n_rbls=5 --over window=3", "one or two"),
         ("--over n_ues=4,5 --n-ues 6", "both swept and set"),
         ("--over report_delay=1,0 --sounding in-use", "At report_delay=0"),

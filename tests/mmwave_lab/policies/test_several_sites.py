@@ -176,7 +176,7 @@ def test_one_network_is_trained_for_all_sites_and_acts_on_its_own(discrete, tmp_
     settings = agents.PPOSettings(**small, rollout_steps=10)
     if discrete:
         settings = agents.DQNSettings(**small, learning_starts=30)
-    agents.train(settings, tmp_path, config=CELL, observation="links")
+    agents.train(settings, tmp_path, config=CELL, observation="links", keep="last")
     agent, name = agents.load(tmp_path), "MmWaveDiscrete-v0" if discrete else "MmWave-v0"
 
     def site_by_site(seen, _):
