@@ -19,7 +19,6 @@ from agents.networks.staged import Critic, StagedNetwork
 from agents.sb3.learner import SB3Learner
 from agents.settings import PPOSettings, Settings
 from mmwave_gym.config import Config
-from mmwave_gym.controls import ActionLayout
 from mmwave_gym.envs.observations.layout import split_observation
 
 
@@ -72,26 +71,35 @@ class _UnswappedBuffer(DictRolloutBuffer):
         return arr.reshape(arr.shape[0] * arr.shape[1], *(arr.shape[2:] or (1,)))
 
 
-class StagedPolicy(ActorCriticPolicy):
-    """The default on `links`. It draws a set of beams, and then Gaussian noise for the rest.
-
-    Only numbers that can matter with those beams explore, or they would add noise to the gradient.
-    """
+class _OurPolicy(ActorCriticPolicy):
+    """A policy around the network that `make_network` gives, in place of the stock layers."""
 
     def __init__(
         self,
         *spaces_and_rate: Any,
         settings: Settings,
         config: Config,
-        design: Design,
-        space: Any,
+        design: Design | None = None,
+        space: Any = None,
         **options: Any,
     ):
-        self._recipe = settings, config, ActionLayout(design.controls, config)
+        self._recipe = settings, config, None, design, space
+        self._set_size = config.n_streams
         super().__init__(*spaces_and_rate, **options)
 
+    def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
+        return self.forward(observation, deterministic)[0]
+
+
+class StagedPolicy(_OurPolicy):
+    """The default on `links`. It draws a set of beams, and then Gaussian noise for the rest.
+
+    Only numbers that can matter with those beams explore, or they would add noise to the gradient.
+    """
+
     def _build(self, lr_schedule: Schedule) -> None:
-        self.network, self.critic = StagedNetwork(*self._recipe), Critic(self._recipe[0].width)
+        self.network = cast(StagedNetwork, make_network(*self._recipe))
+        self.critic = Critic(self._recipe[0].width)
         shapes = dict(self.network.layout.shapes)
         self._n_scores = shapes.pop("beams", (0,))[0]
         self._sizes = torch.tensor([math.prod(x) for x in shapes.values()], dtype=torch.int64)
@@ -130,9 +138,6 @@ class StagedPolicy(ActorCriticPolicy):
         """Return the values of states."""
         return self.critic(self.network.read(obs))
 
-    def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
-        return self.forward(observation, deterministic)[0]
-
     def _log_density(self, noise: Tensor, heeded: Tensor) -> Tensor:
         log_std = self.log_noise.repeat_interleave(self._sizes)
         return ((-((noise / log_std.exp()) ** 2) / 2 - log_std) * heeded).sum(1)
@@ -156,16 +161,11 @@ def set_log_prob(logits: Tensor, in_use: Tensor, scores: Tensor, size: int) -> T
     return torch.where(left_out.any(1), log_integrand.logsumexp(1) + math.log(step), 0.0)
 
 
-class ScorePolicy(ActorCriticPolicy):
+class ScorePolicy(_OurPolicy):
     """For the graph network and the beams alone. It explores by Gumbel noise on each logit."""
 
-    def __init__(self, *spaces_and_rate: Any, settings: Settings, config: Config, **options: Any):
-        self._sizes = settings.width, settings.layers, not config.is_ideal
-        self._set_size = min(config.n_rf_chains, config.n_slots)
-        super().__init__(*spaces_and_rate, **options)
-
     def _build(self, lr_schedule: Schedule) -> None:
-        self.network = ScoreNetwork(*self._sizes)
+        self.network = cast(ScoreNetwork, make_network(*self._recipe))
         self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), fused=True)
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
@@ -189,29 +189,13 @@ class ScorePolicy(ActorCriticPolicy):
         """Return the values of states."""
         return self.network.assess(obs)[2]
 
-    def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
-        return self.forward(observation, deterministic)[0]
 
-
-class ControlPolicy(ActorCriticPolicy):
+class ControlPolicy(_OurPolicy):
     """For any other network and controls. It explores by adding Gaussian noise to the outputs.
 
     With the graph network, the beams get Gumbel noise as in `ScorePolicy`, and numbers that change
     nothing are left out of the probability, to which they would only add noise.
     """
-
-    def __init__(
-        self,
-        *spaces_and_rate: Any,
-        settings: Settings,
-        config: Config,
-        design: Design,
-        space: Any,
-        **options: Any,
-    ):
-        self._recipe = settings, config, None, design, space
-        self._set_size = config.n_streams
-        super().__init__(*spaces_and_rate, **options)
 
     def _build(self, lr_schedule: Schedule) -> None:
         self.network = cast(Any, make_network(*self._recipe))
@@ -240,9 +224,6 @@ class ControlPolicy(ActorCriticPolicy):
     def predict_values(self, obs: Any) -> Any:
         """Return the values of states."""
         return self.network.assess(obs)[1][:, None]
-
-    def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
-        return self.forward(observation, deterministic)[0]
 
     def _judge(self, obs: Any, outputs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         n, log_std = self.network.n_scores, self.log_std.repeat_interleave(self._sizes)
