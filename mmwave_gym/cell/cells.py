@@ -264,15 +264,19 @@ class Cells:
         others += [self.loss_db, self.state.amplitude]
         return [*self.history, *self.plans, self.state.n_chosen, self.state.backlog, *others]
 
+    def _saved(self) -> list[NDArray[Any]]:
+        memory = self.state.predictor.memory() if self.state.predictor else []
+        return [self.seeds, self.started, *self._lasting(), *memory]
+
     def __reduce__(self) -> tuple[Any, ...]:
         ring = self.state.queues.left.shape[2] if self.state.queues else 0
-        return type(self), self._arguments, [ring, self.seeds, self.started, *self._lasting()]
+        return type(self), self._arguments, [ring, *self._saved()]
 
     def __setstate__(self, saved: list[Any]) -> None:
         ring, *saved = saved
         if self.world.arrivals and self.state.queues is not None:
             self._change_state(queues=self.state.queues.with_ring(ring))
-        for ours, theirs in zip([self.seeds, self.started, *self._lasting()], saved, strict=True):
+        for ours, theirs in zip(self._saved(), saved, strict=True):
             ours[:] = theirs
         self._draw(np.flatnonzero(self.started))
 

@@ -22,7 +22,7 @@ from mmwave_gym.compiled.lanes import (
 )
 from mmwave_gym.config import Config
 from mmwave_gym.radio.mcs import McsTable, mcs_rate
-from mmwave_gym.radio.source import Fading, write_channel
+from mmwave_gym.radio.source import Fading, prefetch_channel, write_channel
 from mmwave_gym.scheduling.reception import OnAir
 from mmwave_gym.scheduling.workspace import Plan
 
@@ -119,6 +119,10 @@ def _listen(
         other = cell - own + k + (k >= own)
         crossing = (ue * (network.n_sites - 1) + k) * network.n_pairs + pair
         weights, n = air.weights[other], n_chosen[other]
+        for ahead in range(k + (k > 0), min(k + 2, network.n_sites - 1)):
+            site, its = cell - own + ahead + (ahead >= own), crossing + (ahead - k) * network.n_pairs
+            for i in range(n_chosen[site]):
+                prefetch_channel(network.fading, cell, its, chosen[site, i], i == 0)
         for i in range(n):
             write_channel(network.fading, cell, index, crossing, chosen[other, i], i, channel)
         for group in range(len(heard)):

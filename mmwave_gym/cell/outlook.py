@@ -74,7 +74,7 @@ def look_out(
         terms[TRUST], terms[DOUBT], terms[HEARD], terms[HEARD_VARIANCE] = 1.0, 1.0, 0.0, 0.0
         terms[SHADE], terms[OFFSET] = 1.0, outlook.offset[cell, drops.ue_of[cell, link]]
         gain = drops.codebook_gain[cell, link, drops.beams[cell, slot]]
-        age = index + 1 - predictor.learnt[cell, slot] if predictor.n_rbls else 0
+        age = index + 1 - predictor.learnt[cell, slot // predictor.span] if predictor.n_rbls else 0
         # Such an error marks a report that stands in for a prediction. A part of it still holds,
         # and its mean power says what a blocker has left of the rest.
         if age and predictor.error[cell, link, slot] == predictor.noise + gain:

@@ -47,6 +47,14 @@ class Reports(NamedTuple):
 
 
 @inner
+def are_exact(reports: Reports | None) -> bool:
+    """Tell whether reports are neither late nor noisy."""
+    if reports is None:
+        return True
+    return not (reports.delay or len(reports.deviation))
+
+
+@inner
 def reported_block(reports: Reports | None, cell: int, slot: int, index: int) -> int:
     """Return the mega block whose report of a beam the BS holds in mega block `index`."""
     if reports is None:

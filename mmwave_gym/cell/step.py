@@ -33,14 +33,14 @@ from mmwave_gym.cell.outlook import (
     risk_of,
     shade,
 )
-from mmwave_gym.cell.prediction import Predictor, follow_beam, recall
+from mmwave_gym.cell.prediction import Predictor, follow_batch, prefetch_past, recall_guess, recall_report
 from mmwave_gym.cell.queues import Queues, admit_packets, queue_of, serve_queues
-from mmwave_gym.cell.reports import Reports, add_noise, reported_block, sound_beams
+from mmwave_gym.cell.reports import Reports, add_noise, are_exact, reported_block, sound_beams
 from mmwave_gym.cell.state import Scratch, State
 from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner, kernel, row, unless_none
 from mmwave_gym.radio.alignment import Drop
 from mmwave_gym.radio.randomness import ARRIVALS, REPORT_NOISE, Key, derive
-from mmwave_gym.radio.source import Fading, write_channel
+from mmwave_gym.radio.source import Fading, prefetch_channel, write_channel
 from mmwave_gym.scheduling.backlog import carry
 from mmwave_gym.scheduling.block import Block
 from mmwave_gym.scheduling.coefficients import compute_coefficients
@@ -55,6 +55,8 @@ from mmwave_gym.scheduling.workspace import Plan
 @inlined
 def show_coefficients(state: State, cell: int, channel: Floats) -> None:
     """Begin the present mega block: find what each link and beam is worth in it."""
+    for link, slot in enumerate(state.drops.beam_of[cell]):
+        prefetch_channel(state.fading, cell, link, state.drops.beams[cell, slot], False)
     take_stock(state, cell)
     for link, slot in enumerate(state.drops.beam_of[cell]):
         believe(state, cell, state.history.index[cell], link, slot, channel, channel)
@@ -67,7 +69,7 @@ def play_beams(state: State, cell: int, beams: Ints, scratch: Scratch) -> None:
     """Send on an agent's beams: select links, precode and share power by the inner layers."""
     block, plans = block_of(state, cell, scratch.channel), state.plans
     plan = Plan(beams, plans.links[cell], plans.power[cell], plans.rate[cell], plans.failed[cell])
-    fetch_beliefs(state, cell, beams, scratch.channel)
+    fetch_beliefs(state, cell, beams, scratch)
     if state.rules.adaptation == EXPECTED_RATE:
         follow_margins(state.outlook, state.margins, cell, block.ue_of)
     risk, ranking = risk_of(state.outlook, cell, scratch.risk), row(state.rankings, cell)
@@ -83,6 +85,7 @@ def show_block(state: State, cell: int, index: int, report: Floats, belief: Floa
     take_stock(state, cell)
     for slot in range(state.drops.n_beams[cell, 0]):
         for link in range(state.weight.shape[1]):
+            recall_report(state.predictor, cell, link, slot, report)
             believe(state, cell, index, link, slot, report, belief)
 
 
@@ -95,6 +98,8 @@ def play_allocation(
     The sites of a network must come in order. The last one's call delivers them all.
     """
     now = cell, state.history.index[cell], state.drops.beams[cell]
+    for link in range(len(scratch.fetched)):
+        scratch.fetched[link] = False
     fetch_truth(state.reports, truth_of(state), now, plan, scratch)
     send(state.rules, block, scratch.truth, own.risk, plan, own, scratch.streams, state.air, cell)
     note_failures(state.outlook, cell, own.risk)
@@ -234,9 +239,9 @@ def block_of(state: State, cell: int, channel: Floats) -> Block:
 def believe(
     state: State, cell: int, index: int, link: int, slot: int, report: Floats, belief: Floats
 ) -> None:
-    """Write one entry of the reports that the BS holds in mega block `index`, and of its belief."""
+    """Write one entry of the BS's belief in mega block `index`: a guess, or else from `report`."""
     drops, source = state.drops, belief
-    if not recall(state.predictor, cell, link, slot, report, belief):
+    if not recall_guess(state.predictor, cell, link, slot, belief):
         taken, source = reported_block(state.reports, cell, slot, index), report
         write_channel(state.fading, cell, taken, link, drops.beams[cell, slot], slot, report)
         attenuate(amplitude_of(state.amplitude, cell, taken, link), link, slot, report)
@@ -259,38 +264,41 @@ def hear_reports(
     """Give the predictor every report that has newly come, and let it guess the present channel."""
     if predictor is None:
         return
-    n_beams = drops.n_beams[cell, 0] if predictor.n_rbls else 0
-    for slot in range(n_beams):
-        taken, beam = reported_block(reports, cell, slot, index), drops.beams[cell, slot]
-        if predictor.learnt[cell, slot] != taken + 1:
-            place = predictor.past[cell, taken % (predictor.order + 1)]
-            for link in range(drops.beam_of.shape[1]):
-                write_channel(truth[0], cell, taken, link, beam, slot, place)
-                attenuate(amplitude_of(truth[1], cell, taken, link), link, slot, place)
-                add_noise(reports, cell, taken, link, slot, place)
-        follow_beam(
-            predictor,
-            cell,
-            slot,
-            taken,
-            index - taken,
-            drops.codebook_gain[cell, :, beam],
-            drops.beam_of[cell],
-        )
+    drop, new = row(drops, cell), predictor.guess[cell]
+    n_beams = drop.n_beams[0] if predictor.n_rbls else 0
+    for batch, first in enumerate(range(0, n_beams, predictor.span)):
+        taken = reported_block(reports, cell, first, index)
+        for link in range(len(drop.beam_of) * (predictor.learnt[cell, batch] != taken + 1)):
+            for slot in range(first, min(first + predictor.span, n_beams)):
+                prefetch_past(predictor, cell, link, slot)
+                write_channel(truth[0], cell, taken, link, drop.beams[slot], slot, new)
+                attenuate(amplitude_of(truth[1], cell, taken, link), link, slot, new)
+                add_noise(reports, cell, taken, link, slot, new)
+        follow_batch(predictor, drop, cell, batch, taken, index - taken)
 
 
 @inlined
-def fetch_beliefs(state: State, cell: int, beams: Ints, channel: Floats) -> None:
-    """Compute the entries that the inner layers can read with these beams, and no more."""
-    all_beams = state.rules.power == INTERFERENCE_AWARE
-    for link, own in enumerate(state.drops.beam_of[cell]):
+def fetch_beliefs(state: State, cell: int, beams: Ints, scratch: Scratch) -> None:
+    """Compute the entries that the inner layers can read with these beams, and no more.
+
+    Exact reports are the truth, so they are kept as that.
+    """
+    all_beams, drops = state.rules.power == INTERFERENCE_AWARE, state.drops
+    worth = state.weight[cell] if state.rules.greedy else state.rankings.link_total[cell]
+    is_truth = len(scratch.truth) > 0 and are_exact(state.reports)
+    report = scratch.truth if is_truth else scratch.channel
+    for link, own in enumerate(drops.beam_of[cell]):
         chosen = False
         for beam in beams:
             chosen |= beam == own
-        if chosen and (state.rules.greedy or state.rankings.link_total[cell, link] > 0):
-            for place in range(state.drops.n_beams[cell, 0] if all_beams else len(beams)):
+        is_read = chosen and worth[link] > 0
+        scratch.fetched[link] = is_read and is_truth
+        if is_read:
+            for place, slot in enumerate(beams):
+                prefetch_channel(state.fading, cell, link, drops.beams[cell, slot], place == 0)
+            for place in range(drops.n_beams[cell, 0] if all_beams else len(beams)):
                 slot = place if all_beams else beams[place]
-                believe(state, cell, state.history.index[cell], link, slot, channel, channel)
+                believe(state, cell, state.history.index[cell], link, slot, report, scratch.channel)
 
 
 # `now` is a cell, its present mega block, and its slots' places in the codebook.
@@ -322,13 +330,11 @@ def fetch_truth(
     plan: Plan,
     scratch: Scratch,
 ) -> None:
-    """Compute the true channel from a plan's beams to each link that it serves."""
+    """Compute the true channel from a plan's beams to each link that it serves, and lacks it."""
     if reports is None:
         return
     cell, index, codebook_beams = now
     if len(scratch.truth):
-        for link in range(len(scratch.fetched)):
-            scratch.fetched[link] = False
         for rbl in range(len(plan.links)):
             for link in plan.links[rbl, : len(plan.beams)]:
                 if link >= 0 and not scratch.fetched[link]:

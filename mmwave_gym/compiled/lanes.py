@@ -46,6 +46,10 @@ def store(array: NDArray[Any], *index_and_value: Any) -> None:
     array[index] = (value.real, value.imag) if np.iscomplexobj(value) else value
 
 
+def prefetch(array: NDArray[Any], *index: int) -> None:
+    """Ask the processor to bring the real lanes array[index] near, without waiting for them."""
+
+
 def multiply_add(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     """Return a·b + c in fused instructions, for complex a and c."""
     return a * b + c
@@ -109,6 +113,11 @@ def conj(value: Lanes) -> Lanes:
 def real_part(value: Lanes) -> Lanes:
     """Return the real part."""
     return value.real
+
+
+def imaginary_part(value: Lanes) -> Lanes:
+    """Return the imaginary part."""
+    return value.imag
 
 
 def abs2(value: Lanes) -> Lanes:

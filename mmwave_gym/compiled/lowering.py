@@ -180,6 +180,13 @@ def _store(builder: Any, array: Any, *rest: Any) -> None:
         builder.store(part, pointer, align=8)
 
 
+def _prefetch(builder: Any, array: Any, *index: Any) -> None:
+    pointer = builder.bitcast(_pointers(builder, array, index, 1)[0], cgutils.voidptr_t)
+    shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+    function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+    builder.call(function, [pointer, _INDEX(0), _INDEX(3), _INDEX(1)])  # to read, soon, as data
+
+
 def _look_up(builder: Any, table: Any, index: Parts) -> Parts:
     places, out = builder.fptosi(index[0], ir.VectorType(_INDEX, LANES)), _VECTOR(ir.Undefined)
     for i in map(_INDEX, range(LANES)):
@@ -242,6 +249,7 @@ _define(lanes.splat, _widest, lambda _, value: value)
 _define(lanes.load, REAL, _loader(1), indices=slice(1, None))
 _define(lanes.load_complex, COMPLEX, _loader(2), indices=slice(1, None))
 _define(lanes.store, types.none, _store, indices=slice(1, -1))
+_define(lanes.prefetch, types.none, _prefetch, indices=slice(1, None))
 _define(lanes.multiply_add, COMPLEX, _multiply_add)
 _define(lanes.where, _widest, lambda ir_, m, a, b: _each(lambda x, y: ir_.select(m[0], x, y), a, b))
 _define(lanes.maximum, REAL, lambda ir_, a, b: [_pick(ir_, ">", a[0], b[0])])
@@ -264,6 +272,7 @@ _define(lanes.look_up, REAL, _look_up)
 _define(lanes.make_complex, COMPLEX, lambda _, real, imag: real + imag)
 _define(lanes.conj, COMPLEX, lambda ir_, a: [a[0], ir_.fneg(a[1])])
 _define(lanes.real_part, REAL, lambda _, a: a[:1])
+_define(lanes.imaginary_part, REAL, lambda _, a: a[1:])
 _define(lanes.abs2, REAL, lambda ir_, a: [_call(ir_, "fmuladd", a[0], a[0], ir_.fmul(a[1], a[1]))])
 _define(lanes.sqrt, REAL, lambda ir_, a: [_call(ir_, "sqrt", a[0])])
 _define(lanes.rint, REAL, lambda ir_, a: [_call(ir_, "rint", a[0])])

@@ -124,7 +124,8 @@ class AgentCells(Cells):
         return [*super()._lasting(), self.rewards.value]
 
     def _draw(self, envs: Ints) -> None:
-        self._spread(self._draw_part, envs)
+        # In order of seed, envs that share a drop go to one thread, which draws it once.
+        self._spread(self._draw_part, envs[np.argsort(self.seeds[envs])])
 
     def _draw_part(self, envs: Ints, thread: int) -> None:
         super()._draw(envs)

@@ -36,6 +36,9 @@ class RecordedFading(NamedTuple):
             channel[rbl // LANES, link, slot, 0, rbl % LANES] = stored[rbl].real
             channel[rbl // LANES, link, slot, 1, rbl % LANES] = stored[rbl].imag
 
+    def prefetch_channel(self, cell: int, link: int, beam: int, is_first: bool) -> None:
+        """Do nothing, since an entry is one short read."""
+
 
 class RecordedSource:
     """The `ChannelSource` of a `ChannelSet`. Seed s gives drop s mod the number of drops."""

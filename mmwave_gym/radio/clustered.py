@@ -70,7 +70,29 @@ class ClusteredSource(PathStore):
         self._draw_drops: Callable[..., int] | None = None
 
     def draw(self, cells: Ints, seeds: NDArray[np.uint64]) -> None:
-        """Give each of `cells` the drop of its seed. They must make up whole networks."""
+        """Give each of `cells` the drop of its seed. They must make up whole networks.
+
+        A drop that several of them play is drawn once, and copied.
+        """
+        n_sites, first = self.config.n_sites, dict[int, int]()
+        starts = [first.setdefault(x, n * n_sites) for n, x in enumerate(seeds[::n_sites].tolist())]
+        if len(first) == len(starts):
+            self._draw(cells, seeds)
+            return
+        sources = cells[np.add.outer(starts, np.arange(n_sites)).ravel()]
+        self._draw(cells[is_own := sources == cells], seeds[is_own])
+        for cell, source in zip(cells[~is_own].tolist(), sources[~is_own].tolist(), strict=True):
+            self.copy_drop(cell, source)
+
+    def copy_drop(self, cell: int, source: int) -> None:
+        """Give a cell the drop that another has just drawn."""
+        super().copy_drop(cell, source)
+        for array in (*self.drops, self._attempts):
+            array[cell] = array[source]
+        if self.crossings:
+            self.crossings.copy_drop(cell, source)
+
+    def _draw(self, cells: Ints, seeds: NDArray[np.uint64]) -> None:
         config, scratch = self.config, Scratch.allocate(self.config)
         self._attempts[cells] = 0
         if self._judge is not None:  # Each UE is then the one that the judge kept.

@@ -57,6 +57,9 @@ class DelayFading(NamedTuple):
                 turn_bundle(paths, cell, bundle, factor * phase)
         sum_paths(paths, cell, link, beam, slot, channel)
 
+    def prefetch_channel(self, cell: int, link: int, beam: int, is_first: bool) -> None:
+        """Do nothing, since drawing the delays takes longer than any wait."""
+
 
 @inlined
 def draw_delays(fading: DelayFading, cell: int, index: int, ue: int) -> None:

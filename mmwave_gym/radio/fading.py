@@ -30,6 +30,7 @@ from mmwave_gym.compiled.lanes import (
     load_complex,
     multiply_add,
     n_groups,
+    prefetch,
     real_part,
     reverse,
     splat,
@@ -87,6 +88,21 @@ class PathFading(NamedTuple):
             for bundle in range(self.first_bundle[cell, ue], self.first_bundle[cell, ue + 1]):
                 turn_bundle(self, cell, bundle, phasor(path_turns(self, cell, index, ue, bundle)))
         sum_paths(self, cell, link, beam, slot, channel)
+
+    def prefetch_channel(self, cell: int, link: int, beam: int, is_first: bool) -> None:
+        """Many cells' paths outgrow the caches, in stretches too short for the processor to see."""
+        ue, pair = divmod(link, self.at_ue.shape[2])
+        for bundle in range(self.first_bundle[cell, ue], self.first_bundle[cell, ue + 1]):
+            for part in range(2):
+                prefetch(self.at_bs, cell, beam, bundle, part)
+            if is_first:
+                prefetch(self.spin, cell, bundle)
+                for part in range(2):
+                    prefetch(self.at_ue, cell, bundle, pair, part)
+                    prefetch(self.phased, cell, bundle, pair, part)
+                    prefetch(self.stride, cell, bundle, part)
+                for path in range(LANES):
+                    prefetch(self.ramp, cell, bundle, path)
 
 
 class Band(NamedTuple):

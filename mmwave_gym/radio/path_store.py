@@ -81,6 +81,18 @@ class PathStore:
         if config.fading == "delays":
             self.fading = DelayFading.around(phases, self._model, self._band, self._n_clusters)
 
+    def copy_drop(self, cell: int, source: int) -> None:
+        """Give a cell the paths that another has just drawn."""
+        phases = self._phases
+        used = phases.first_bundle[source, -1]  # Over half of the room is spare.
+        for array in (self._n_clusters, phases.key, phases.first_bundle, phases.phased_for):
+            array[cell] = array[source]
+        for array in (phases.at_ue, phases.ramp, phases.stride, phases.spin):
+            array[cell, :used] = array[source, :used]
+        for array in self.paths:
+            array[cell, : used * LANES] = array[source, : used * LANES]
+        phases.at_bs[cell, :, :used] = phases.at_bs[source, :, :used]
+
 
 @inner
 def key_of_ue(seed: np.uint64, ue: int, attempt: int) -> Key:

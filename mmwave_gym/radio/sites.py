@@ -127,6 +127,11 @@ class Crossings(PathStore):
         written = self.paths, self._n_clusters, self._phases, self.gain, self.places
         return draw_crossings(*given, *written, scratch)
 
+    def copy_drop(self, cell: int, source: int) -> None:
+        """Give a cell the paths that another has just drawn, with their gains."""
+        super().copy_drop(cell, source)
+        self.gain[cell], self.places[cell] = self.gain[source], self.places[source]
+
 
 @inner
 def draw_place(model: PathModel, key: Key, site: Floats) -> tuple[float, float]:

@@ -21,6 +21,9 @@ class Fading(Protocol):
         `channel` is [RBL groups, links, slots, 2, LANES]. Lanes past the last RBL stay zero.
         """
 
+    def prefetch_channel(self, cell: int, link: int, beam: int, is_first: bool) -> None:
+        """Hint that an entry will be written soon, and whether it is the first of its link."""
+
 
 class ChannelSource(Protocol):
     """Drops for a fixed number of cells. A drop depends on its seed alone."""
@@ -48,3 +51,9 @@ class ChannelSource(Protocol):
 def write_channel(fading: Fading, *arguments: Any) -> None:
     """`fading.write_channel`, in the form that kernels can call."""
     fading.write_channel(*arguments)
+
+
+@method_of_first_argument
+def prefetch_channel(fading: Fading, *arguments: Any) -> None:
+    """`fading.prefetch_channel`, likewise."""
+    fading.prefetch_channel(*arguments)

@@ -1,7 +1,7 @@
 """Everything that follows the choice of beams, in one call."""
 
 from mmwave_gym.compiled.jit import Ints, inlined, inner
-from mmwave_gym.compiled.lanes import LANES, lane_sum
+from mmwave_gym.compiled.lanes import LANES, lane_sum, load, splat, store
 from mmwave_gym.scheduling.adaptation import adapt_group
 from mmwave_gym.scheduling.backlog import charge_in_order, open_backlogs
 from mmwave_gym.scheduling.block import Block
@@ -34,32 +34,34 @@ def run_inner_layers(
 
     `ranking` must hold the block's coefficients. The links, powers and rates go into `plan`.
     Eight RBLs are planned at once. Where a UE's data runs out among them, the later ones are
-    planned again without it.
+    planned again without it. A beam with nothing to send changes no gain, so it is left out.
 
     With `expected-rate`, RBLs that nobody needs go round the UEs again, for a safer MCS.
     """
     headroom = _headroom(rules, risk)
     open_backlogs(block, streams.left, max(headroom, 1.0))
-    rbl, value, count, in_turns, is_first_lap = 0, 0.0, 0, False, True
+    rbl, value, count, n_busy, in_turns, is_first_lap = 0, 0.0, 0, 0, False, True
     while rbl < len(plan.links):
         if rbl == 0 or len(block.backlog):
-            count = list_candidates(block, beams, streams.left, streams.candidates)
+            count, n_busy = list_candidates(block, beams, streams)
             if headroom and not count:
                 open_backlogs(block, streams.left, headroom)
-                count = list_candidates(block, beams, streams.left, streams.candidates)
+                count, n_busy = list_candidates(block, beams, streams)
                 is_first_lap = False
             in_turns = needs_turns(rules, block.ue_of, streams.candidates[:count])
-        group, candidates = rbl // LANES, streams.candidates[:count]
+        group, candidates, busy = rbl // LANES, streams.candidates[:count], streams.busy[:n_busy]
         if in_turns:
-            admit_in_turns(rules, block, ranking, group, beams, candidates, streams)
+            admit_in_turns(rules, block, ranking, group, busy, candidates, streams)
         else:
-            best_of_each_beam(len(beams), ranking.coefficient[group], candidates, streams)
-        worth = lane_sum(serve_links(rules, block, ranking, group, beams, streams))
+            best_of_each_beam(n_busy, ranking.coefficient[group], candidates, streams)
+        worth = lane_sum(serve_links(rules, block, ranking, group, busy, streams))
         if rules.backs_off:
-            back_off(ranking.backoff, len(beams), streams)
-            worth = lane_sum(compute_rates(rules, len(beams), streams))
+            back_off(ranking.backoff, n_busy, streams)
+            worth = lane_sum(compute_rates(rules, n_busy, streams))
         if len(block.backlog) and rules.adaptation != THRESHOLD:
-            _foresee_rates(rules, block, risk, group, beams, streams)
+            _foresee_rates(rules, block, risk, group, busy, streams)
+        if n_busy < len(beams):
+            _add_idle_streams(beams, n_busy, streams)
         record_group(streams, rbl, len(beams), plan)
         if len(block.backlog):
             rbl, worth = charge_in_order(block, plan, len(beams), rbl, streams.left)
@@ -67,6 +69,17 @@ def run_inner_layers(
             rbl += LANES
         value += worth if is_first_lap else 0.0
     return value
+
+
+@inner
+def _add_idle_streams(beams: Ints, n_busy: int, streams: Streams) -> None:
+    """Move the busy beams' links, powers and rates to their places among all the chosen beams."""
+    for u in range(len(beams) - 1, -1, -1):
+        is_busy = n_busy > 0 and streams.busy[n_busy - 1] == beams[u]
+        n_busy -= is_busy
+        store(streams.link, u, load(streams.link, n_busy) if is_busy else splat(-1.0))
+        store(streams.power, u, load(streams.power, n_busy) if is_busy else splat(0.0))
+        store(streams.rate, u, load(streams.rate, n_busy) if is_busy else splat(0.0))
 
 
 @inner

@@ -28,15 +28,26 @@ def serve_links(
 
 
 @inner
-def list_candidates(block: Block, beams: Ints, left: Floats, candidates: Ints) -> int:
-    """Write (link, stream) for each chosen beam's links with data and weight, and count them."""
-    count = 0
+def list_candidates(block: Block, beams: Ints, streams: Streams) -> tuple[int, int]:
+    """Write the chosen beams' links that have data and weight, and the beams that are so busy.
+
+    Returns how many there are of each. A candidate's stream is its beam's place among the busy.
+    """
+    count, n_busy, candidates = 0, 0, streams.candidates
     for link in range(len(block.beam_of)):
-        for stream in range(len(beams) if block.weight[link] > 0 else 0):
-            if block.beam_of[link] == beams[stream] and has_data(block, left, link):
-                candidates[count, 0], candidates[count, 1] = link, stream
-                count += 1
-    return count
+        if block.weight[link] > 0 and has_data(block, streams.left, link):
+            for beam in beams:
+                if block.beam_of[link] == beam:
+                    candidates[count, 0] = link
+                    count += 1
+    for beam in beams:
+        is_busy = False
+        for place in range(count):
+            if block.beam_of[candidates[place, 0]] == beam:
+                candidates[place, 1], is_busy = n_busy, True
+        streams.busy[n_busy] = beam
+        n_busy += is_busy
+    return count, n_busy
 
 
 @inner

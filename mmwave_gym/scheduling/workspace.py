@@ -59,6 +59,7 @@ class Streams(NamedTuple):
     spare: Floats  # [8 + streams, streams, LANES]: for the power rules to work in
     eligible: Floats  # [links, LANES]: the turn in which to try the link next, or 0 once it is out
     candidates: Ints  # [links, 2]: the links on the chosen beams, each with its stream
+    busy: Ints  # [streams]: the chosen beams that have any such link
     left: Floats  # [UEs]: the rate that would carry what earlier RBLs leave of each backlog
 
     @classmethod
@@ -76,6 +77,7 @@ class Streams(NamedTuple):
             spare=zeros(8 + n_streams, n_streams, LANES),
             eligible=zeros(n_links, LANES),
             candidates=zeros(n_links, 2, dtype=np.int64),
+            busy=zeros(n_streams, dtype=np.int64),
             left=zeros(n_ues),
         )
 

@@ -7,16 +7,19 @@ from mmwave_gym.cell.queues import DUE, FRONT, ON_TIME, WAITED, Queues
 from mmwave_gym.cell.state import State
 from mmwave_gym.compiled.elementary import log
 from mmwave_gym.compiled.jit import Floats, inner, kernel, row
-from mmwave_gym.compiled.lanes import LANES, lane, lane_max, lane_sum, load, maximum, splat
-from mmwave_gym.envs.observations.layout import LINK, N_LINK_COLUMNS, Singles
+from mmwave_gym.compiled.lanes import LANES, lane_max, lane_sum, load, maximum, minimum, splat, store
+from mmwave_gym.envs.observations.layout import LIMIT, LINK, N_LINK_COLUMNS, Singles
 from mmwave_gym.envs.observations.slots import SlotRows, clip, trust_columns
 from mmwave_gym.radio.mcs import mcs_rate
 from mmwave_gym.scheduling.backlog import BLOCK_S
 
 
 @kernel
-def observe_links(state: State, rows: SlotRows, links: Singles) -> None:
-    """Write links [cells, links, width], which come as zeros, after the slots' rows."""
+def observe_links(state: State, rows: SlotRows, links: Singles, room: Floats) -> None:
+    """Write links [cells, links, width], which come as zeros, after the slots' rows.
+
+    `room` is [LANES]. Without it, the compiler would take each lane's logarithm by itself.
+    """
     history, n_rbls, n_slots = state.history, rows.n_rbls, rows.leader.shape[1]
     by_rbl = N_LINK_COLUMNS + 2 * n_slots
     for cell in range(len(links)):
@@ -36,10 +39,10 @@ def observe_links(state: State, rows: SlotRows, links: Singles) -> None:
             for group in range(len(ranking.gain)):
                 gain = load(ranking.gain, group, link)
                 snr, rate = snr + gain, rate + mcs_rate(state.rules.table, gain)
-                scaled = log(1.0 + gain) * 0.2
+                store(room, minimum(log(1.0 + gain) * 0.2, LIMIT))
                 for place in range(min(LANES, n_rbls - group * LANES)):
                     column = by_rbl + group * LANES + place
-                    seen[column] = clip(lane(scaled, place))
+                    seen[column] = room[place]
                     seen[column + n_rbls] = ranking.coefficient[group, link, place] * scale
             mean_rate = (history.delivered[cell, ue] + state.fairness.initial_rate) / (index + 1)
             if weight[link] > 0:

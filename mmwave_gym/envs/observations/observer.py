@@ -61,7 +61,7 @@ class Observer:
         if isinstance(self.kind, Code):
             return self._checked(self.kind, self.kind.function(View(cells)))
         links = zeros(cells.n_cells, *self.space["links"].shape, dtype=np.float32)
-        cells.call(observe_links, cells.rows, links)
+        cells.call(observe_links, cells.rows, links, cells.scratch.streams.spare[0, 0])
         found = {"channel": _scaled(View(cells).channel)} if self.kind == "channel" else {}
         found |= {"links": links, "slots": cells.observations.copy()}
         return dict(sorted((found | self._neighbours()).items())) if cells.site_axis else found
