@@ -120,7 +120,10 @@ def _listen(
         crossing = (ue * (network.n_sites - 1) + k) * network.n_pairs + pair
         weights, n = air.weights[other], n_chosen[other]
         for ahead in range(k + (k > 0), min(k + 2, network.n_sites - 1)):
-            site, its = cell - own + ahead + (ahead >= own), crossing + (ahead - k) * network.n_pairs
+            site, its = (
+                cell - own + ahead + (ahead >= own),
+                crossing + (ahead - k) * network.n_pairs,
+            )
             for i in range(n_chosen[site]):
                 prefetch_channel(network.fading, cell, its, chosen[site, i], i == 0)
         for i in range(n):

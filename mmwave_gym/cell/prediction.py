@@ -165,8 +165,8 @@ def follow_batch(
             # A link whose own beam were guessed as nothing would never be served.
             if not order or (is_own and error > USELESS * gain):
                 # To cancel another beam by an old report's phase does more harm than good.
-                is_kept = is_own or not age or not predictor.order
-                n_read, weights[0, 0, place], weights[0, 1, place] = 1, 1.0 * is_kept, 0.0
+                n_read = int(is_own or not age or not predictor.order)
+                weights[0, 0, place], weights[0, 1, place] = 1.0, 0.0
                 error = predictor.noise + gain * (age > 0)
             predictor.error[cell, link, slot] = error
             for rbls in range(len(guess)):
@@ -263,7 +263,9 @@ def _fit(order: int, steps: int, work: Floats) -> Lanes:
 
 
 @inner
-def _predict(past: Floats, newest: int, order: int, weights: Floats, place: int, rbls: int) -> Lanes:
+def _predict(
+    past: Floats, newest: int, order: int, weights: Floats, place: int, rbls: int
+) -> Lanes:
     """Return one entry's guess in a group of RBLs, by the weights in lane `place`."""
     total = splat(0j)
     for k in range(order - 1, -1, -1):

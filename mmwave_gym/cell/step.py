@@ -33,7 +33,13 @@ from mmwave_gym.cell.outlook import (
     risk_of,
     shade,
 )
-from mmwave_gym.cell.prediction import Predictor, follow_batch, prefetch_past, recall_guess, recall_report
+from mmwave_gym.cell.prediction import (
+    Predictor,
+    follow_batch,
+    prefetch_past,
+    recall_guess,
+    recall_report,
+)
 from mmwave_gym.cell.queues import Queues, admit_packets, queue_of, serve_queues
 from mmwave_gym.cell.reports import Reports, add_noise, are_exact, reported_block, sound_beams
 from mmwave_gym.cell.state import Scratch, State

@@ -116,9 +116,9 @@ def _type_row(_: Any) -> Any:
 
 @lower_builtin(row, types.BaseNamedTuple, types.Integer)
 def _lower_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    index = context.cast(builder, values[1], signature.args[1], types.intp)
+    index = context.cast(builder, values[1], signature.args[1], types.uintp)
     views = [
-        context.get_function(operator.getitem, view(array, types.intp))(
+        context.get_function(operator.getitem, view(array, types.uintp))(
             builder, [builder.extract_value(values[0], place), index]
         )
         for place, (array, view) in enumerate(

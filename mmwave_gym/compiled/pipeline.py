@@ -8,8 +8,12 @@ faster.
 from typing import Any
 
 import llvmlite.binding as llvm
+from numba import types
+from numba.core import ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.typed_passes import NopythonRewrites
 
 
 class _KernelCode(JITCodeLibrary):
@@ -27,6 +31,35 @@ class _InnerCode(_KernelCode):
         self._finalized = True
 
 
+def _unsigned(index: Any) -> Any:
+    if isinstance(index, types.BaseTuple):
+        return types.BaseTuple.from_types([_unsigned(each) for each in index])
+    return types.uintp if isinstance(index, types.Integer) else index
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _UnsignedIndices(FunctionPass):
+    """Spare each index into an array the test for whether it counts from the end.
+
+    That saves a twentieth of a step. So no kernel of this package may use a negative index, which
+    `NUMBA_BOUNDSCHECK=1` would report. Other packages' kernels keep Python's meaning.
+    """
+
+    _name = "mmwave_unsigned_indices"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for node, call in list(state.calltypes.items()):
+            is_index = isinstance(node, ir.SetItem) or getattr(node, "op", "") == "getitem"
+            if is_index and isinstance(call.args[0], types.Array):
+                del state.calltypes[node]
+                args = call.args[0], _unsigned(call.args[1]), *call.args[2:]
+                state.calltypes[node] = call.replace(args=args)
+        return True
+
+
 class KernelCompiler(Compiler):
     """For a function that Python calls."""
 
@@ -37,7 +70,11 @@ class KernelCompiler(Compiler):
         state = self.state
         state.library = self.code(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
-        return super().define_pipelines()
+        pipelines = super().define_pipelines()
+        if state.func_id.modname.startswith("mmwave_gym."):
+            pipelines[0].add_pass_after(_UnsignedIndices, NopythonRewrites)
+            pipelines[0].finalize()
+        return pipelines
 
 
 class InnerCompiler(KernelCompiler):

@@ -39,12 +39,12 @@ def raise_levels(table: McsTable, zero_forcing: bool, n: int, streams: Streams) 
         level, sinr, rate, least = splat(0.0), splat(0.0), splat(0.0), start / (weight * gain)
         for step in range(len(table.rates) if zero_forcing else 0):
             taken = least < table.slopes[step]
-            level = where(taken, min(step + 1, top), level)
+            level = where(taken, level + 1.0, level)
             sinr, rate = (
                 where(taken, table.thresholds[step], sinr),
                 where(taken, table.rates[step], rate),
             )
-        demand = where(sinr > 0.0, MARGIN * sinr / gain, 0.0)
+        level, demand = minimum(level, top), where(sinr > 0.0, MARGIN * sinr / gain, 0.0)
         left -= demand
         store(work, _LEVEL, u, level)
         store(work, _RISE, u, MARGIN * (look_up(table.thresholds, level) - sinr) / gain)

@@ -7,7 +7,16 @@ from mmwave_gym.cell.queues import DUE, FRONT, ON_TIME, WAITED, Queues
 from mmwave_gym.cell.state import State
 from mmwave_gym.compiled.elementary import log
 from mmwave_gym.compiled.jit import Floats, inner, kernel, row
-from mmwave_gym.compiled.lanes import LANES, lane_max, lane_sum, load, maximum, minimum, splat, store
+from mmwave_gym.compiled.lanes import (
+    LANES,
+    lane_max,
+    lane_sum,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+)
 from mmwave_gym.envs.observations.layout import LIMIT, LINK, N_LINK_COLUMNS, Singles
 from mmwave_gym.envs.observations.slots import SlotRows, clip, trust_columns
 from mmwave_gym.radio.mcs import mcs_rate
