@@ -119,13 +119,12 @@ def _listen(
         other = cell - own + k + (k >= own)
         crossing = (ue * (network.n_sites - 1) + k) * network.n_pairs + pair
         weights, n = air.weights[other], n_chosen[other]
+        # The next site's paths come from memory while this one's are summed.
         for ahead in range(k + (k > 0), min(k + 2, network.n_sites - 1)):
-            site, its = (
-                cell - own + ahead + (ahead >= own),
-                crossing + (ahead - k) * network.n_pairs,
-            )
+            site = cell - own + ahead + (ahead >= own)
+            its_crossing = crossing + (ahead - k) * network.n_pairs
             for i in range(n_chosen[site]):
-                prefetch_channel(network.fading, cell, its, chosen[site, i], i == 0)
+                prefetch_channel(network.fading, cell, its_crossing, chosen[site, i], i == 0)
         for i in range(n):
             write_channel(network.fading, cell, index, crossing, chosen[other, i], i, channel)
         for group in range(len(heard)):

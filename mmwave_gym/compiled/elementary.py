@@ -2,7 +2,7 @@
 
 import math
 
-from mmwave_gym.compiled.jit import inner
+from mmwave_gym.compiled.jit import inner, unrolled
 from mmwave_gym.compiled.lanes import (
     Lanes,
     frexp,
@@ -21,7 +21,7 @@ _EXP = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
 _ARTANH = tuple(1 / (2 * k + 1) for k in range(7, -1, -1))
 
 
-@inner
+@unrolled
 def polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
     """Return the polynomial with these coefficients, highest first, at x."""
     value = splat(coefficients[0])

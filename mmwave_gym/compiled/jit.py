@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from mmwave_gym.checks import InputError
 from mmwave_gym.compiled.cache import alone_in_cache, cached_kernel
-from mmwave_gym.compiled.pipeline import InnerCompiler, KernelCompiler
+from mmwave_gym.compiled.pipeline import InnerCompiler, KernelCompiler, UnrolledCompiler
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -42,6 +42,12 @@ def kernel(function: _Function) -> _Function:
 def inner(function: _Function) -> _Function:
     """Compile a function that kernels call. Called from Python, it runs as plain NumPy."""
     return cast(_Function, register_jitable(**_INNER)(function))
+
+
+def unrolled(function: _Function) -> _Function:
+    """Like `inner`, with its loops written out. They should have a fixed length."""
+    options = _OPTIONS | {"pipeline_class": UnrolledCompiler}
+    return cast(_Function, register_jitable(**options)(function))
 
 
 def inlined(function: _Function) -> _Function:

@@ -1,15 +1,16 @@
-"""Numba's compiler, less the work that our kernels never use. That saves a quarter of its time.
+"""Numba's compiler, less the work that does our kernels no good.
 
 Numba makes machine code for every function, although only a kernel's is ever run: it holds its own
 copy of all that it calls. It also optimises each function once by itself, which makes no kernel
-faster.
+faster. And it vectorises and unrolls loops, whose checks and remainders cost more than they save:
+our loops are short, and `lanes.py` spells the vectors out.
 """
 
 from typing import Any
 
 import llvmlite.binding as llvm
 from numba import types
-from numba.core import ir
+from numba.core import config, ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import FunctionPass, register_pass
@@ -17,6 +18,15 @@ from numba.core.typed_passes import NopythonRewrites
 
 
 class _KernelCode(JITCodeLibrary):
+    unrolls = False
+
+    def _optimize_final_module(self) -> None:
+        options = llvm.create_pipeline_tuning_options(speed_level=int(config.OPT))
+        options.loop_vectorization = options.slp_vectorization = False
+        options.loop_unrolling = self.unrolls
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout  # The whole module is optimised later.
 
@@ -29,6 +39,10 @@ class _InnerCode(_KernelCode):
         stub = llvm.parse_assembly("\n".join(f'@"{x}" = common global i8* null' for x in names))
         self._codegen._add_module(stub)
         self._finalized = True
+
+
+class _UnrolledCode(_InnerCode):
+    unrolls = True
 
 
 def _unsigned(index: Any) -> Any:
@@ -81,3 +95,9 @@ class InnerCompiler(KernelCompiler):
     """For a function that only kernels call."""
 
     code = _InnerCode
+
+
+class UnrolledCompiler(KernelCompiler):
+    """For such a function whose loops have a fixed length."""
+
+    code = _UnrolledCode

@@ -125,7 +125,8 @@ class AgentCells(Cells):
 
     def _draw(self, envs: Ints) -> None:
         # In order of seed, envs that share a drop go to one thread, which draws it once.
-        self._spread(self._draw_part, envs[np.argsort(self.seeds[envs])])
+        envs = envs[self.seeds[envs].argsort()]
+        self._spread(self._draw_part, envs, alone=len(set(self.seeds[envs].tolist())) < 2)
 
     def _draw_part(self, envs: Ints, thread: int) -> None:
         super()._draw(envs)
@@ -134,10 +135,10 @@ class AgentCells(Cells):
     def _step_part(self, envs: Ints, thread: int) -> None:
         self._take_turns(envs, _NOBODY, *self._per_thread[thread])
 
-    def _spread(self, work: Callable[[Ints, int], None], envs: Ints) -> None:
+    def _spread(self, work: Callable[[Ints, int], None], envs: Ints, alone: bool = False) -> None:
         n_threads = len(self._per_thread)
         self.moment += 1
-        if n_threads == 1:
+        if n_threads == 1 or alone:
             work(envs, 0)
             return
         # Threads do not survive a fork, so each process has a pool of its own.

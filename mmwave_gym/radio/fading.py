@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmwave_gym.compiled.elementary import phasor
-from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner, zeros
+from mmwave_gym.compiled.jit import Floats, Ints, inlined, inner, unrolled, zeros
 from mmwave_gym.compiled.lanes import (
     LANES,
     Lanes,
@@ -93,16 +93,13 @@ class PathFading(NamedTuple):
         """Many cells' paths outgrow the caches, in stretches too short for the processor to see."""
         ue, pair = divmod(link, self.at_ue.shape[2])
         for bundle in range(self.first_bundle[cell, ue], self.first_bundle[cell, ue + 1]):
-            for part in range(2):
-                prefetch(self.at_bs, cell, beam, bundle, part)
+            _prefetch_rows(self.at_bs[cell, beam, bundle], 2)
             if is_first:
                 prefetch(self.spin, cell, bundle)
-                for part in range(2):
-                    prefetch(self.at_ue, cell, bundle, pair, part)
-                    prefetch(self.phased, cell, bundle, pair, part)
-                    prefetch(self.stride, cell, bundle, part)
-                for path in range(LANES):
-                    prefetch(self.ramp, cell, bundle, path)
+                _prefetch_rows(self.at_ue[cell, bundle, pair], 2)
+                _prefetch_rows(self.phased[cell, bundle, pair], 2)
+                _prefetch_rows(self.stride[cell, bundle], 2)
+                _prefetch_rows(self.ramp[cell, bundle], LANES)
 
 
 class Band(NamedTuple):
@@ -160,16 +157,28 @@ def sum_paths(
     for group in range(len(channel)):
         total = splat(0j)
         for i in range(n_bundles):
-            # A sum for each bundle, so that the processor can work on several at once.
-            part = splat(0j)
-            for path in range(LANES):
-                one = complex(amplitude[i, 0, path], amplitude[i, 1, path])
-                part = multiply_add(one, load(fading.ramp, cell, first + i, path), part)
-            total += part
+            total += _sum_bundle(amplitude[i], fading.ramp[cell, first + i])
             stride = load_complex(fading.stride, cell, first + i)
             store(amplitude, i, load_complex(amplitude, i) * stride)
         total = total * (0.5 + 0.5j) + reverse(total) * (0.5 - 0.5j)
         store(channel, group, link, slot, total * load(fading.in_band, group))
+
+
+@unrolled
+def _sum_bundle(amplitude: Floats, ramp: Floats) -> Lanes:
+    """Each bundle has a sum of its own, so that the processor can work on several at once."""
+    total = splat(0j)
+    for path in range(LANES):
+        one = complex(amplitude[0, path], amplitude[1, path])
+        total = multiply_add(one, load(ramp, path), total)
+    return total
+
+
+@unrolled
+def _prefetch_rows(rows: Floats, n_rows: int) -> None:
+    for row in range(LANES):
+        if row < n_rows:
+            prefetch(rows, row)
 
 
 @inner
