@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from stable_baselines3.common.logger import Logger
 from torch import Tensor
@@ -18,6 +18,8 @@ from mmwave_gym.envs.vector import MmWaveVectorEnv
 from mmwave_gym.importing.channel_set import ChannelSet
 from mmwave_gym.world.own_world import OwnWorld
 
+_CELLS_FOR_A_THREAD = 16  # With fewer, handing a step over costs about what it saves.
+
 
 class Job(NamedTuple):
     """What is to be learnt, and where."""
@@ -27,6 +29,7 @@ class Job(NamedTuple):
     design: Design = Design()
     channels: ChannelSet | None = None
     world: OwnWorld = OwnWorld()
+    env_threads: int = 1  # the most that one env may use
 
     def in_cell(self, config: Config) -> "Job":
         """Return the same job in another cell. With traffic, the GM is not the score."""
@@ -48,17 +51,24 @@ class Job(NamedTuple):
         )
         return self.in_cell(coarse)
 
-    def training_env(self, n_envs: int) -> MmWaveVectorEnv:
-        """Return a vector env for whole drops, with no autoreset."""
-        return MmWaveVectorEnv(
-            n_envs,
-            autoreset_mode="disabled",
-            config=self.config,
-            channels=self.channels,
-            split=None if self.channels is None else "train",
+    def threads_for(self, n_envs: int) -> int:
+        """Return the threads that pay in a vector env of this size."""
+        return max(min(self.env_threads, n_envs * self.config.n_sites // _CELLS_FOR_A_THREAD), 1)
+
+    def env_options(self, n_envs: int) -> dict[str, Any]:
+        """Return the options of a vector env to train in."""
+        return {
+            "config": self.config,
+            "channels": self.channels,
+            "split": None if self.channels is None else "train",
+            "n_threads": self.threads_for(n_envs),
             **self.world.parts,
             **self.design.training_options(),
-        )
+        }
+
+    def training_env(self, n_envs: int) -> MmWaveVectorEnv:
+        """Return a vector env for whole drops, with no autoreset."""
+        return MmWaveVectorEnv(n_envs, autoreset_mode="disabled", **self.env_options(n_envs))
 
 
 class Watcher(Protocol):

@@ -143,7 +143,7 @@ class Trainer:
 def _check_fits_all(jobs: list[Job]) -> None:
     """Refuse a network whose weights have other shapes in other cells."""
     shapes = []
-    for settings, config, design, channels, _ in jobs:
+    for settings, config, design, channels, *_ in jobs:
         with torch.random.fork_rng(devices=[]):
             space = design.observation_space(config, channels)
             weights = make_network(settings, config, None, design, space).state_dict()

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+import joblib
 import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
@@ -56,6 +57,7 @@ def train(
     trust_code: bool = False,
     resume: bool = False,
     overwrite: bool = False,
+    env_threads: int | None = None,
     command: Sequence[str] = (),
     report: Report | None = None,
 ) -> Progress:
@@ -83,6 +85,8 @@ def train(
         trust_code: With `resume`, run the files that the run names for the user's code.
         resume: Go on from the last checkpoint. Of all the options, only `steps` may differ.
         overwrite: Replace the run that is in `out`.
+        env_threads: The most threads to step the cells on. By default, one for each core. The
+            agent does not depend on it.
         command: The command line to record.
         report: Called after each step of the cells, with the step count and the progress.
     """
@@ -91,6 +95,8 @@ def train(
             f"settings must be PPOSettings, DQNSettings or ESSettings, not {settings!r}."
         )
     keep = None if keep is None else checks.choice("keep", keep, KEEPS)
+    env_threads = joblib.cpu_count() if env_threads is None else env_threads
+    env_threads = checks.integer("env_threads", env_threads, 1, 1024)
     if resume and overwrite:
         raise InputError("Pass --resume or --overwrite, not both.")
     if Code.is_loading:
@@ -127,9 +133,9 @@ def train(
         if settings.policy == "auto" and (resume or init is not None):
             earlier = old if resume or init is None else Run.read(find_run(init, config)[0])
             settings = replace(settings, policy=earlier.settings.policy)
-        settings = _suited(settings, design)
-        if config.has_traffic:  # GM is not its score.
-            settings = replace(settings, objective="env")
+        job = Job(_suited(settings, design), config, design, opened, world, env_threads)
+        job = job.in_cell(config)
+        settings = job.settings
         if config.reward != "increment" and settings.objective != "env":
             raise InputError(f"reward={config.reward!r} has no effect without --objective env.")
         cleanup.enter_context(files.sole_use(folder, "trainer"))
@@ -159,9 +165,7 @@ def train(
 
         cleanup.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(settings.threads)
-        trainer = Trainer(
-            Job(settings, config, design, opened, world), run, folder, checkpoint, report
-        )
+        trainer = Trainer(job, run, folder, checkpoint, report)
         # Whatever can be refused has been by now, so no old run is lost to a mistyped flag.
         tidy(folder, overwrite)
         run.save(folder)

@@ -34,13 +34,14 @@ class Validation:
         n_drops: int,
         discrete: bool,
         world: OwnWorld = BUILT_IN,
+        n_threads: int = 1,
         **own: Any,
     ) -> None:
         split = None if channels is None else "validation"
         if (part := resolve_options(config, channels, split, {})[1]) is not None:
             n_drops = min(n_drops, part.n_drops)
         options: dict[str, Any] = {"config": config, "channels": channels, "split": split}
-        options |= world.parts
+        options |= world.parts | {"n_threads": n_threads}
         self._env = MmWaveVectorEnv(n_drops, **options)
         self.heuristic_gm, self.heuristic_score, _ = self._play(
             lambda seen: split_observation(seen).relative_coefficient
@@ -72,10 +73,11 @@ class GridValidation:
 
     def __init__(self, jobs: Sequence[Job], replaced: dict[str, Any]) -> None:
         n_drops, self._cells = math.ceil(jobs[0].settings.validation_drops / len(jobs)), []
-        for settings, config, design, channels, world in jobs:
+        for job in jobs:
+            settings, config, design, channels, world, _ = job
             own = design.training_options() | {name: getattr(config, name) for name in replaced}
-            bare = config.replace(**replaced)
-            validation = Validation(bare, channels, n_drops, settings.discrete, world, **own)
+            cell = config.replace(**replaced), channels, n_drops, settings.discrete, world
+            validation = Validation(*cell, job.threads_for(n_drops), **own)
             self._cells.append((Agent(settings, config, None, design, channels), validation))
         self.heuristic_gm = fmean(each.heuristic_gm for _, each in self._cells)
         self.heuristic_score = fmean(each.heuristic_score for _, each in self._cells)

@@ -1,4 +1,4 @@
-"""Steps a second on 64 cells, in this checkout and in another, by turns. Run nothing beside it."""
+"""This checkout's speed over that of another, measured by turns. Run nothing beside it."""
 
 import argparse
 import json
@@ -6,14 +6,17 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from statistics import median
 
 import numpy as np
+from stages import OPEN_CELLS
 
 from mmwave_lab.results.tables import markdown_table
 
 ROOT = Path(__file__).parents[1]
+KINDS = "paper", "xr", "dense"  # Each is compiled by itself.
 # It runs in each checkout, so it may use only what every release has.
 WORKER = """
 import json, os, sys, time, gymnasium
@@ -22,13 +25,18 @@ made = {}
 for line in sys.stdin:
     if line not in made:
         options = json.loads(line)
-        n_cells = options.pop("cells", 64)
+        n_cells, _ = options.pop("cells", 64), options.pop("seeds", None)
         made[line] = (
             gymnasium.make_vec("mmwave_gym:MmWave-v0", n_cells, **options)
             if n_cells
             else gymnasium.make("mmwave_gym:MmWave-v0", **options)
         )
     env = made[line]
+    if seeds := json.loads(line).get("seeds"):
+        start = time.perf_counter()
+        env.reset(seed=seeds)
+        print(time.perf_counter() - start, flush=True)
+        continue
     env.action_space.seed(0)
     actions, n_cells = [env.action_space.sample() for _ in range(100)], getattr(env, "num_envs", 1)
     start = time.perf_counter()
@@ -53,6 +61,21 @@ def worker(folder):
     return rate
 
 
+def first_step(folder, cache=None, task="paper"):
+    """Return the seconds that a new process takes to its first step. With no cache, it compiles."""
+    code = f"import gymnasium as g; e = g.make('mmwave_gym:MmWave-v0', task='{task}'); e.reset()"
+    with tempfile.TemporaryDirectory() as empty:
+        env = os.environ | {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": cache or empty}
+        start, step = time.perf_counter(), "; e.step(e.action_space.sample())"
+        subprocess.run([sys.executable, "-c", code + step], cwd=folder, env=env, check=True)
+        return time.perf_counter() - start
+
+
+def shared_reset(rate):
+    """Return the seconds to reset 32 networks on 16 drops."""
+    return rate({"task": "dense", "cells": 32, "seeds": [x // 2 for x in range(32)]})
+
+
 def main():
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -62,7 +85,7 @@ def main():
     here, there = worker(ROOT), worker(options.other.resolve())
     tasks = ("paper", "no-precoder", "crowded", "walking", "sounding", "xr")
     cells = {task: {"task": task} for task in tasks} | {"dense": {"task": "dense", "cells": 9}}
-    cells["paper, a single env"] = {"cells": 0}
+    cells |= {"paper, a single env": {"cells": 0}} | OPEN_CELLS
     pairs = {f"{name}, over the other's": ((here, x), (there, x)) for name, x in cells.items()}
     with tempfile.TemporaryDirectory() as folder:
         sizes = np.random.default_rng(0).normal(62_500, 6500, 3600).round()
@@ -74,7 +97,12 @@ def main():
             rates = [[rate(cell) for rate, cell in pair] for _ in range(options.rounds + 1)][1:]
             ratio = median(above / below for above, below in rates)
             rows.append([name, f"{median(each[0] for each in rates):,.0f}", f"{ratio:.3f}"])
-    print(markdown_table(["Cell", "Steps a second", "Ratio"], rows))
+    print(markdown_table(["Cell", "Steps a second", "Ratio"], rows), flush=True)
+    resets = [shared_reset(here) / shared_reset(there) for _ in range(options.rounds + 1)][1:]
+    print(f"Resetting 32 networks of dense on 16 drops takes {median(resets):.2f} of the time.")
+    for task in KINDS:
+        ours, theirs = (first_step(x, task=task) for x in (ROOT, options.other.resolve()))
+        print(f"The first step of {task} takes {ours:.0f} s, {ours / theirs:.2f} of the time.")
 
 
 if __name__ == "__main__":

@@ -10,14 +10,17 @@ import sys
 import tempfile
 import tracemalloc
 from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 from time import perf_counter
+from timeit import timeit
 
 import gymnasium as gym
 import numpy as np
-from stages import step_profile
+from beside import KINDS, first_step
+from stages import OPEN_CELLS, step_profile
 
 from mmwave_gym import TASKS, Config
 from mmwave_lab import evaluate
@@ -78,7 +81,7 @@ def side_by_side(runners):
 
 def oracle_rate():
     sys.path.insert(0, str(ROOT / "tests"))
-    from oracle import OracleCell
+    from oracles.ideal import OracleCell
 
     cell, start = OracleCell(Config()), perf_counter()
     cell.reset(0)
@@ -158,19 +161,11 @@ def interfaces():
 
 def layers():
     strong = {"user_selection": "greedy", "power": "mcs", "priority": "whole-drop"}
-    ahead = {"prediction_order": 4, "link_adaptation": "error-aware"}
-    options = {
-        "`paper`": ("paper", {}),
-        "`paper` with greedy selection, MCS-aware power and `whole-drop`": ("paper", strong),
-        "`walking`": ("walking", {}),
-        "`walking` with prediction of order 4 and the error-aware MCS": ("walking", ahead),
-        "The same with order 8": ("walking", ahead | {"prediction_order": 8}),
-    }
-    runners = {name: vector(64, 1, task=task, **more) for name, (task, more) in options.items()}
+    cells = {"paper": {}, "paper with strong layers": strong} | OPEN_CELLS
     with one_core():
-        rates = side_by_side(runners)
-    rows = [[n, f"{rates[n] / rates[f'`{task}`']:.2f}"] for n, (task, x) in options.items() if x]
-    table(["64 cells, one core", "Of the task's default"], rows)
+        rates = side_by_side({name: vector(64, 1, **x) for name, x in cells.items()})
+    rows = [[name, f"{rate / rates['paper']:.2f}", f"{rate:,.0f}"] for name, rate in rates.items()]
+    table(["64 cells, one core", "Of the paper task", "Steps a second"], rows)
 
 
 def threads():
@@ -222,21 +217,52 @@ def scaling():
 
 def stages():
     with one_core():
-        table(["Stage", "µs"], [[name, f"{time:.1f}"] for name, time in step_profile().items()])
-    if find_spec("stable_baselines3"):
-        with tempfile.TemporaryDirectory() as folder:
-            python(ROOT / "train.py", "ppo", "--steps", "64000", "--out", f"{folder}/run")
-            share = json.loads(Path(folder, "run", "progress.json").read_text())["env_share"]
-        print(f"The env takes {share:.1%} of PPO's training time.\n")
+        columns = {name: step_profile(**x) for name, x in ({"paper": {}} | OPEN_CELLS).items()}
+    rows = [[name, *(f"{x[name]:.1f}" for x in columns.values())] for name in columns["paper"]]
+    rows.append(["In all", *(f"{sum(x.values()):.1f}" for x in columns.values())])
+    table(["µs for a cell's step", *columns], rows)
+
+
+def shared_work():
+    envs, sharing = gym.make_vec(ENV, 32, task="dense"), [x // 2 for x in range(32)]
+    resets = {"own": partial(envs.reset, seed=0), "shared": partial(envs.reset, seed=sharing)}
+    with one_core():
+        times = side_by_side({name: partial(timeit, x, number=1) for name, x in resets.items()})
+        rules = "coordinated", "common-plan", "priced", "priced-plan"
+        rounds = [evaluate(rules, task="dense", drops=2).policies for _ in range(ROUNDS)]
+    print(f"32 networks reset on 16 drops in {times['shared'] / times['own']:.2f} of the time.")
+    for central, plan in (rules[:2], rules[2:]):
+        ratio = median(x[plan].ms_per_block / x[central].ms_per_block for x in rounds)
+        print(f"{plan} takes {ratio:.2f} times as long as {central}.")
+
+
+def training():
+    command = ROOT / "train.py", *["ppo", "--task", "xr", "--open", "--steps", "400000", "--out"]
+    python("-c", f"from speed import *; gym.make(ENV, **{OPEN_CELLS['open xr']}).reset()")
+    with tempfile.TemporaryDirectory() as folder:
+        runs = {
+            "One seed, on one thread": ["--env-threads=1"],
+            "One seed, by default": [],
+            "`--seeds 2`": ["--seeds=2"],
+            "The second seed, on one thread": ["--env-threads=1", "--seed=1"],
+        }
+        seconds = {
+            name: python(*command, f"{folder}/{n}", *flags)[0]
+            for n, (name, flags) in enumerate(runs.items())
+        }
+        share = json.loads(Path(folder, "0", "progress.json").read_text())["env_share"]
+    table(["400,000 steps on `xr`", "Seconds"], [[name, f"{x:.0f}"] for name, x in seconds.items()])
+    first, _, both, second = seconds.values()
+    print(f"Two seeds take {both / (first + second):.2f} of the time of one after the other.")
+    print(f"On one thread, the env takes {share:.0%} of the training time.\n")
 
 
 def start():
-    first_step = f"import gymnasium as g; e = g.make('{ENV}'); e.reset(); e.step([0] * 10)"
+    cold = {task: first_step(ROOT, task=task) for task in KINDS}
     with tempfile.TemporaryDirectory() as cache:
-        cold = python("-c", first_step, NUMBA_CACHE_DIR=cache)[0]
-        warm = median(python("-c", first_step, NUMBA_CACHE_DIR=cache)[0] for _ in range(5))
+        warm = median([first_step(ROOT, cache) for _ in range(6)][1:])
     times = {
-        "First step, compiling": cold,
+        **{f"First step of `{name}`, compiling": time for name, time in cold.items()},
         "First step, from the cache": warm,
         "`evaluate.py --help`": python(ROOT / "evaluate.py", "--help")[0],
     }
@@ -288,7 +314,8 @@ def python(*arguments, **variables):
 
 
 if __name__ == "__main__":
-    every = schedulers, steps, tasks, sites, interfaces, layers, threads, scaling, stages, start
+    every = [schedulers, steps, tasks, sites, interfaces, layers, threads, scaling, stages]
+    every += [shared_work, training, start]
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

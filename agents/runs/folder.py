@@ -39,6 +39,12 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         file.write(text.encode())
 
 
+def steps_done(folder: Path) -> int:
+    """Return the steps that a run had made at its last save."""
+    with reading(folder / PROGRESS):
+        return int(json.loads((folder / PROGRESS).read_bytes())["step"])
+
+
 def check_version(path: Path, saved: Any) -> None:
     """Check the format version of the JSON that was read from `path`."""
     found = saved.get("format_version") if isinstance(saved, dict) else None

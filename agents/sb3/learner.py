@@ -27,18 +27,16 @@ class SB3Learner(Learner):
     log_interval = 1
 
     def __init__(self, job: Job, seed: int, step: int) -> None:
-        _, config, design, channels, world = self.job = job
+        self.job, config, design = job, job.config, job.design
         settings = cast(StepSettings, job.settings)
         sharing = getattr(settings, "shared_drops", 1)
+        n_envs = math.ceil(settings.n_envs / config.n_sites / sharing) * sharing
         self._cells = SB3VecEnv(
-            math.ceil(settings.n_envs / config.n_sites / sharing) * sharing,
+            n_envs,
             shared_drops=sharing,
             discrete=settings.discrete,
             staggered=True,
-            config=config,
-            channels=channels,
-            **world.parts,
-            **design.training_options(),
+            **job.env_options(n_envs),
         )
         lone_cells = SiteVecEnv(self._cells) if config.n_sites > 1 else self._cells
         self.env, rate = Objective(lone_cells, settings, config), settings.learning_rate

@@ -13,7 +13,7 @@ from mmwave_gym.checks import InputError
 from mmwave_gym.user_code.errors import lines_of
 
 _COMMANDS = {
-    "train": "Train a PPO or DQN agent.",
+    "train": "Train an agent by PPO, DQN or evolution strategies.",
     "evaluate": "Compare baselines and agents on the same drops.",
     "benchmark": "Score policies on every task, beside its baselines.",
     "sweep": "Draw scores against one or two fields of the cell.",

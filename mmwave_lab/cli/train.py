@@ -4,6 +4,8 @@ import itertools
 import re
 import shlex
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, make_dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 import agents
-from agents.runs.folder import Folder
+from agents.runs.folder import RECORD, Folder, as_path
 from agents.runs.record import Run
 from agents.runs.shipped import find_run
 from agents.settings import ALGORITHMS
@@ -22,6 +24,7 @@ from mmwave_gym.checks import InputError
 from mmwave_gym.tasks import nearest_task, task_of
 from mmwave_gym.user_code.code import is_code
 from mmwave_lab.cli import flags
+from mmwave_lab.cli.train_seeds import MAX_SEEDS, RESUME_HINT, TEST_HINT, runs_in, train_seeds
 
 _USAGE = """usage: mmwave-gym train {ppo,dqn,es} [--task NAME] [--steps N] [--out FOLDER] ...
 
@@ -48,6 +51,12 @@ class _Folder:
     --steps trains a finished run further."""
     overwrite: bool = False
     """Replace the run that is in --out."""
+    seeds: int | None = None
+    """Train so many seeds side by side, from --seed on. Each gets a folder in --out, which evaluate
+    then takes as one group."""
+    env_threads: int | None = None
+    """The most threads to step the cells on. By default, all cores are used. The agent does not
+    depend on it."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +102,17 @@ def main(argv: list[str]) -> None:
 
     typed = flags.typed_flags(argv)
     given = {name: value for name, value in asdict(settings).items() if name in typed}
+    if resume and out is None:
+        raise InputError("--resume needs --out, the run to go on with.")
+    begun = list(runs_in(as_path(out))) if resume and not (as_path(out) / RECORD).exists() else []
+    if parsed.run.seeds is not None or begun:
+        first = given.get("seed", begun[0] if begun else 0)
+        count = max(begun[-1] + 1 - first, 1) if parsed.run.seeds is None else parsed.run.seeds
+        seeds = range(first, first + checks.integer("seeds", count, 1, MAX_SEEDS))
+        with _new_or(out, algorithm) as group:
+            how = {"resume": resume, "overwrite": parsed.run.overwrite}
+            train_seeds(argv, as_path(group), seeds, given.get("steps"), **how)
+        return
     design = asdict(parsed.design)
     design["controls"] = (
         " ".join(itertools.chain(*design["controls"])) if "controls" in typed else None
@@ -107,8 +127,6 @@ def main(argv: list[str]) -> None:
         given = {"policy": "mlp"} | given
     channels: Folder | None = cell.channels_path
     if resume:
-        if out is None:
-            raise InputError("--resume needs --out, the run to go on with.")
         run = Run.read(out)
         if cell.task not in (None, run.task or task_of(run.config)):
             raise InputError(f"{out} was not started with --task {cell.task}. Leave that flag out.")
@@ -120,19 +138,17 @@ def main(argv: list[str]) -> None:
     else:
         config, _ = cell.resolve()
         if design["init"]:
-            first = Run.read(find_run(design["init"], config)[0]).settings
-            given = {x: getattr(first, x) for x in ("policy", "width", "layers", "start")} | given
+            begins = Run.read(find_run(design["init"], config)[0]).settings
+            given = {x: getattr(begins, x) for x in ("policy", "width", "layers", "start")} | given
         elif str(design["observation"]).lower() == "links" and not kind.discrete:
             # The staged network has hyperparameters of its own, and no layers to count.
             given = {"policy": "graph" if "layers" in given else "staged"} | given
         task = cell.task or nearest_task(config, headset=design["open"])
         settings = settings.for_task(task, open=design["open"], **given)
     train = agents.train  # This refuses if torch is missing, before a folder is made for nothing.
-    folder = out or _claim_folder(algorithm)
-    quoted = shlex.quote(str(folder))
-
-    try:
-        with _Display(settings.steps, str(folder)) as display:
+    with _new_or(out, algorithm) as folder, _Display(settings.steps, str(folder)) as display:
+        quoted = shlex.quote(str(folder))
+        try:
             progress = train(
                 settings,
                 folder,
@@ -144,20 +160,15 @@ def main(argv: list[str]) -> None:
                 **design,
                 resume=resume,
                 overwrite=parsed.run.overwrite,
+                env_threads=parsed.run.env_threads,
                 command=["mmwave-gym", "train", *argv],
                 report=display.show,
             )
-    except KeyboardInterrupt:
-        if display.n_shown is not None:
-            trust = " --trust-code" if Run.read(folder).roles_with_code else ""
-            print(
-                f"To go on: mmwave-gym train {algorithm} --resume --out {quoted}{trust}",
-                file=sys.stderr,
-            )
-        raise
-    finally:
-        if out is None and not any(folder.iterdir()):
-            folder.rmdir()
+        except KeyboardInterrupt:
+            if display.n_shown is not None:
+                trust = " --trust-code" if Run.read(folder).roles_with_code else ""
+                print(f"{RESUME_HINT}{algorithm} --resume --out {quoted}{trust}", file=sys.stderr)
+            raise
     run = Run.read(folder)
     reward = "your function" if "reward" in run.code else f"--objective {run.settings.objective}"
     print(
@@ -165,10 +176,21 @@ def main(argv: list[str]) -> None:
         f"{progress['env_share']:.0%} of it inside env.step.\n"
         f"It was rewarded by {reward}.\n"
         f"Kept the {_KEPT[run.keep]}: {_describe(progress['best'], run.keep)}.\n"
-        f"To test it: mmwave-gym evaluate heuristic {quoted}"
+        f"{TEST_HINT}{quoted}"
         + (f" --channels {shlex.quote(str(channels))}" if channels else "")
         + (" --trust-code" if run.roles_with_code - {"reward"} else "")
     )
+
+
+@contextmanager
+def _new_or(out: Path | None, algorithm: str) -> Iterator[Path]:
+    """Give the user's folder, or else a new one, which goes again if it stays empty."""
+    folder = out or _claim_folder(algorithm)
+    try:
+        yield folder
+    finally:
+        if out is None and not any(folder.iterdir()):
+            folder.rmdir()
 
 
 def _claim_folder(algorithm: str) -> Path:

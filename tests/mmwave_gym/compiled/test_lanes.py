@@ -19,6 +19,7 @@ from mmwave_gym.envs.step import take_turns
 def every_function(real, pairs, table, out, complex_out):
     a, b, places = load(real, 0), load(real, 1), load(real, 2)
     z, w = load_complex(pairs, 0, 1), load_complex(pairs, 1, 0)
+    lanes.prefetch(real, 1)
     mantissa, exponent = lanes.frexp(lanes.abs2(z))
     moved = load(real, 0)
     moved += b
@@ -41,7 +42,7 @@ def every_function(real, pairs, table, out, complex_out):
     complex_results = (
         z + w, z - w, z * w, z + a, a - z, z * a, a * (1 + 2j), z * (2 - 1j), z / b,
         lanes.splat(1j), lanes.make_complex(a, b), lanes.conj(z), lanes.where(a > b, z, 1.0),
-        lanes.splat(lanes.lane(z, 3)),
+        lanes.splat(lanes.lane(z, 3)), lanes.make_complex(lanes.imaginary_part(z), b),
     )  # fmt: skip
     for place in range(len(real_results)):
         store(out, place, real_results[place])
