@@ -15,9 +15,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 	touch $@
 
 run: $(INSTALLED)
-	run=runs/ppo-$$(date +%Y%m%d-%H%M%S) && \
-	$(BIN)/python train.py ppo --steps 300000 --seed 1 --out $$run && \
-	$(BIN)/python evaluate.py round-robin heuristic $$run
+	$(BIN)/python examples/first_run.py
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2 --dist worksteal

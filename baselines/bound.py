@@ -3,6 +3,9 @@
 Let x be any policy's mean throughputs, and w any positive weights. The geometric mean of w·x is at
 most its arithmetic mean, so GM(x) ≤ Σ w·x / (U·GM(w)). And Σ w·x is at most V(w), the mean over
 the mega blocks of the largest Σ w·λ in each. The weights only decide how tight this is.
+
+The best weights are one over the best policy's throughputs. Frank–Wolfe steps on Σ ln x approach
+them, one mega block at a time: several passes over the drop with `greedy`, and one with `optimal`.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""Schedulers for several sites: two with a centre, one without, and a reference."""
+"""Schedulers for several sites: two with a centre, one without, and a reference.
+
+All estimate the network's weighted rate from the long-term gains: a link is taken to hear, from
+each other site, the mean gain of that site's chosen beams.
+"""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar

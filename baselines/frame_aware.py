@@ -22,7 +22,13 @@ _COMPANY = 0.3  # how much a beam's other links count, beside its best
 
 
 class FrameAware(Baseline):
-    """Weights and beam scores that know each packet's deadline, on `greedy`'s inner layers."""
+    """Weights and beam scores that know each packet's deadline, on `greedy`'s inner layers.
+
+    1. It gives up on a packet that cannot arrive, which frees the beam for those that can.
+    2. A UE's weight rises over a packet's life, and falls with its room. So a weak UE is served
+       when its channel is good.
+    3. A beam's score is its best UE's weight times room, and a part of that of its other UEs.
+    """
 
     own_layers: ClassVar = {"user_selection": "greedy", "power": "mcs"}
 

@@ -41,6 +41,9 @@ class FrameSearch(FrameAware):
 
     The next best beams each try to replace a chosen one. On each set, a few rounds raise the
     weights of unfinished packets. Last, each that is still unfinished is given up or insisted on.
+
+    A packet that is left unfinished is worth less, the more of it remains, and its beam has a cost
+    for being chosen again. So packets on one beam tend to be sent together.
     """
 
     def __init__(self, config: Config) -> None:

@@ -39,7 +39,8 @@ class LeastPower(GreedyForecast):
     """The beams and links of `greedy-forecast`, with that precoder in place of ZF.
 
     Idle beams serve as antennas too, and offer a link. A local search raises one stream's level, or
-    trades another's for it, while the power fits.
+    trades another's for it, while the power fits. No power is left to spare, so it needs exact
+    reports and a single site.
     """
 
     @property

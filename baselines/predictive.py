@@ -24,6 +24,7 @@ class Predictive(Greedy):
     """`greedy`'s beams and links on a predicted channel, with its own precoder, powers and MCS.
 
     It reads the reports as they came. The prediction's error takes the place of the margins.
+    `prediction.py` has the predictor, and `robust_link.py` the precoder and the MCS.
     """
 
     own_layers: ClassVar = {"user_selection": "greedy", "power": "water-filling"}
@@ -80,6 +81,9 @@ class PredictiveTuned(Predictive):
     2. Beams are chosen much as `sticky` chooses them. Only leakage that the prediction misses keeps
        two apart, since the precoder cancels the rest.
     3. Each beam serves its link of highest coefficient. Greedy selection overtrusts a belief.
+
+    It keeps its own predictor, which also guesses stale beams and so beats the env's on `sounding`.
+    It keeps its own MCS too, since `expected-rate` scored no higher.
     """
 
     own_layers: ClassVar = {"user_selection": "coefficient", "power": "water-filling"}

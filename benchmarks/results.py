@@ -22,6 +22,16 @@ from mmwave_lab.results.statistics import estimate
 from mmwave_lab.results.tables import markdown_table, shown_name
 
 ROOT, SEEDS = Path(__file__).parents[1], range(DEFAULT_DROPS)
+ABOUT = {
+    "paper": "Fairness in an ideal cell",
+    "no-precoder": "Beams interfere",
+    "crowded": "Too many beam sets",
+    "walking": "Late, noisy reports",
+    "sounding": "Only used beams report",
+    "xr": "Video deadlines",
+    "dense": "Seven base stations",
+    "headset": "Deadlines, late reports, blockage",
+}
 
 
 @dataclass(frozen=True)
@@ -64,23 +74,26 @@ def over(result, above, below):
 
 def headline(results):
     """The README's table: in each track, the best rule and the best agent."""
-    headers = ["Task", "Heuristic's score", "Beams: best rule", "Beams: best agent"]
     rows = []
     for task, result in results.items():
-        score, ratios = result.policies["heuristic"].score, result.ratios
-        narrow = [name for name in PRETRAINED if name in ratios]
+        ratios = {name: each.value for name, each in result.ratios.items()}
+        narrow, agent = [name for name in PRETRAINED if name in ratios], open_agent(result)
         beams, whole = best(result, rules(result, ["beams"])), best(result, rules(result))
-        rows.append(
-            [
-                f"[`{task}`](docs/tasks/{task}.md)",
-                f"{score:.1%} on time" if result.config.has_traffic else f"{score:.1f} Mbit/s",
-                f"{ratios[beams].value:.3f} `{beams}`",
-                f"{ratios[best(result, narrow)].value:.3f}" if narrow else "none",
-                f"{ratios[whole].value:.3f} `{whole}`",
-                f"{ratios[open_agent(result)].value:.3f}",
-            ]
-        )
-    return markdown_table([*headers, "Open: best rule", "Open: agent"], rows)
+        on_beams = f"{ratios[best(result, narrow)]:.3f}" if narrow else "none"
+        gain = ratios[agent] / ratios[best(result, unlearnt(task, agent))] - 1
+        figures = f"{ratios[beams]:.3f}", on_beams, f"{ratios[whole]:.3f}", f"{ratios[agent]:.3f}"
+        rows.append([f"[`{task}`](docs/tasks/{task}.md)", ABOUT[task], *figures, f"{gain:+.0%}"])
+    tracks = ["Beams: best rule", "Beams: agent", "Open: best rule", "Open: agent"]
+    return markdown_table(["Task", "What is hard", *tracks, "Learning adds"], rows)
+
+
+def to_beat(results):
+    """The best rule of each track, and the best on the open agent's own layers."""
+    rows = []
+    for task, result in results.items():
+        among = rules(result, ["beams"]), rules(result), unlearnt(task, open_agent(result))
+        rows.append([f"`{name}`" for name in (task, *(best(result, x) for x in among))])
+    return markdown_table(["Task", "Beams track", "Open track", "On our agent's layers"], rows)
 
 
 def learning(results):
@@ -102,18 +115,13 @@ def learning(results):
 
 
 def pairs(results):
-    """Ratios between close rivals."""
-    rivals = [(task, "predictive-tuned", "predictive") for task in ("walking", "sounding")]
-    rivals += [("dense", "common-plan", "coordinated"), ("dense", "priced", "coordinated")]
-    rivals += [("dense", "priced-plan", "common-plan")]
-    rivals += [(task, "least-power", "greedy-forecast") for task in ("paper", "crowded")]
-    rivals += [("dense", OPEN_2, name) for name in ("common-plan", "priced-plan")]
-    rivals += [(task, OPEN_2, OPEN) for task in ("walking", "sounding", "xr", "dense")]
+    """The agents over those close rivals that no other table pairs them with."""
+    rivals = [("dense", OPEN_2, name) for name in ("common-plan", "priced-plan")]
     for task in ("paper", "no-precoder", "walking", "sounding"):
-        rule = best(results[task], rules(results[task], ["beams"]))
-        rivals += [(task, name, rule) for name in PRETRAINED]
+        result = results[task]
+        rivals += [(task, best(result, PRETRAINED), best(result, rules(result, ["beams"])))]
     rows = [[f"`{t}`", f"`{a}`", f"`{b}`", over(results[t], a, b)] for t, a, b in rivals]
-    return markdown_table(["Task", "Policy", "Over", "Ratio"], rows)
+    return markdown_table(["Task", "Agent", "Over", "Ratio"], rows)
 
 
 def by_task(results):
@@ -122,14 +130,15 @@ def by_task(results):
     for task, result in results.items():
         is_video, rows = result.config.has_traffic, []
         for name, x in sorted(result.policies.items(), key=lambda x: (x[1].track, x[1].score)):
-            service = result.services[name]
-            score = format(service.score, ".3f" if is_video else ".1f")
             shown = shown_name(f"`{name}`", x).replace("*", "\\*")
-            rows.append([shown, x.track, score, f"{result.ratios[name]:.3f}"])
-            rows[-1] += [f"{service.satisfied_ues:.1%}"] * is_video
-        headers = ["Policy", "Track", "Share on time" if is_video else "GM, Mbit/s"]
-        headers += ["Over the heuristic", *["Satisfied UEs"] * is_video]
-        texts.append(f"### {task}\n\n{markdown_table(headers, rows)}")
+            rows.append([shown, x.track, f"{result.ratios[name]:.3f}"])
+            rows[-1] += [f"{result.services[name].satisfied_ues:.1%}"] * is_video
+        headers = ["Policy", "Track", "Over the heuristic", *["Satisfied UEs"] * is_video]
+        score = result.services["heuristic"].score
+        scores = f"{score:.3f} of packets on time" if is_video else f"a GM of {score:.1f} Mbit/s"
+        texts.append(
+            f"### {task}\n\nThe heuristic has {scores}.\n\n{markdown_table(headers, rows)}"
+        )
     return "\n".join(texts)
 
 
@@ -182,6 +191,7 @@ def main(options):
         raise SystemExit(f"The pages still need {', '.join(missing)}.")
     results = {task: stored_result(task) for task in TASKS}
     fill(ROOT / "README.md", "headline", headline(results))
+    fill(ROOT / "docs/baselines.md", "to_beat", to_beat(results))
     for table in learning, pairs, by_task:
         fill(ROOT / "docs/results.md", table.__name__, table(results))
     save_figure(draw_costs(results), ROOT / "docs/figures/costs.png", dpi=100)

@@ -280,7 +280,9 @@ class Config:
     initial_rate_mbps: float = _RATES(
         real(2.0, 1e-12, 1e9), "Every UE's average rate at the start of a drop."
     )
-    min_rate_mbps: float = _RATES(real(1e-6, 1e-12, 1e9), "The floor of an average rate.")
+    min_rate_mbps: float = _RATES(
+        real(1e-6, 1e-12, 1e9), "A numerical floor under each average rate. It guarantees no rate."
+    )
     mcs_efficiencies: tuple[float, ...] = _RATES(
         checked(_EFFICIENCIES, _mcs_column, low=1e-6, high=100),
         "Spectral efficiency of each MCS, in bit/s/Hz.",

@@ -257,7 +257,7 @@ def _announce_compiling() -> None:
 
         def on_start(self, _: object) -> None:
             if not self.said:
-                print("Compiling, for a minute or so. Later runs use a cache.", file=sys.stderr)
+                print("Compiling the simulator. Later runs use a cache.", file=sys.stderr)
             self.said = True
 
         def on_end(self, _: object) -> None:

@@ -1,6 +1,5 @@
 """Compiling the kernels of several kinds of cell at once, each on a core of its own."""
 
-import sys
 from collections.abc import Sequence
 from functools import partial
 
@@ -29,11 +28,6 @@ def compile_envs(cells: Sequence[Config], jobs: int | None) -> None:
     kinds = {(cell.is_ideal, cell.n_sites > 1): cell for cell in cells}
     jobs = min(len(kinds), jobs or joblib.cpu_count())
     if jobs > 1 and not all(map(_is_cached, kinds.values())):
-        print(
-            f"Compiling {len(kinds)} kinds of env on {jobs} cores, which takes about a minute. "
-            "Later runs load them from a cache.",
-            file=sys.stderr,
-        )
         list(run_tasks({kind: partial(_start, cell) for kind, cell in kinds.items()}, jobs=jobs))
 
 
