@@ -7,6 +7,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -100,9 +102,12 @@ def main():
     print(markdown_table(["Cell", "Steps a second", "Ratio"], rows), flush=True)
     resets = [shared_reset(here) / shared_reset(there) for _ in range(options.rounds + 1)][1:]
     print(f"Resetting 32 networks of dense on 16 drops takes {median(resets):.2f} of the time.")
-    for task in KINDS:
-        ours, theirs = (first_step(x, task=task) for x in (ROOT, options.other.resolve()))
-        print(f"The first step of {task} takes {ours:.0f} s, {ours / theirs:.2f} of the time.")
+    with ThreadPoolExecutor(2) as pool:  # At once, so that a slow spell falls on both.
+        for task in KINDS:
+            start = partial(first_step, task=task)
+            times = [list(pool.map(start, (ROOT, options.other.resolve()))) for _ in range(3)]
+            ratio = median(ours / theirs for ours, theirs in times)
+            print(f"The first step of {task} takes {ratio:.2f} of the time.", flush=True)
 
 
 if __name__ == "__main__":

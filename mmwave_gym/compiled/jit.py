@@ -1,8 +1,10 @@
 """The decorators that make kernels, and the arrays that kernels work on."""
 
+import gc
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -74,8 +76,19 @@ def _compiled_for(compiled: Any, signature: tuple[Any, ...]) -> Any:
     dispatcher = _variants[compiled, signature] = cached_kernel(
         compiled.py_func, str(signature), **_OUTER
     )
-    with alone_in_cache(dispatcher):
+    with alone_in_cache(dispatcher), _rare_collections():
         return dispatcher.compile(signature)
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Numba makes so many objects that collecting them would take an eighth of its time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(thresholds[0] and 200_000)  # 0 says that the user has switched it off.
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def method_of_first_argument(function: _Function) -> _Function:

@@ -18,12 +18,16 @@ from numba.core.typed_passes import NopythonRewrites
 
 
 class _KernelCode(JITCodeLibrary):
-    unrolls = False
+    level, unrolls = 2, False
 
     def _optimize_final_module(self) -> None:
-        options = llvm.create_pipeline_tuning_options(speed_level=int(config.OPT))
+        options = llvm.create_pipeline_tuning_options(speed_level=min(self.level, int(config.OPT)))
         options.loop_vectorization = options.slp_vectorization = False
         options.loop_unrolling = self.unrolls
+        # This removes the copies of large tuples, which the usual passes would split up slowly.
+        first = llvm.create_new_module_pass_manager()
+        first.add_instruction_combine_pass()
+        first.run(self._final_module, llvm.create_pass_builder(self._codegen._tm, options))
         builder = llvm.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
 
@@ -32,6 +36,8 @@ class _KernelCode(JITCodeLibrary):
 
 
 class _InnerCode(_KernelCode):
+    level = 1  # Each kernel optimises its copy again.
+
     def _finalize_final_module(self) -> None:
         self._finalize_dynamic_globals()
         # Numba looks up a function's environment, so that global alone goes to the engine.
@@ -42,7 +48,7 @@ class _InnerCode(_KernelCode):
 
 
 class _UnrolledCode(_InnerCode):
-    unrolls = True
+    level, unrolls = 2, True
 
 
 def _unsigned(index: Any) -> Any:
