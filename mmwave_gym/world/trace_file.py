@@ -103,8 +103,8 @@ def _find_form(head: list[str]) -> _Form:
         above += [] if is_comment or not line.strip(_SEPARATORS + '"\n') else [(number, line)]
     where = f"line {above[0][0] + 1}: {above[0][1].strip()[:60]!r}" if above else "it is empty, and"
     raise InputError(
-        f"{where} starts no packets. A trace has a header with {_NAMES}, or else rows of two "
-        "numbers: a packet's bytes, and the seconds to the next."
+        f"{where} has no time and size that we can read. A trace has a header with {_NAMES}, or "
+        "else rows of two numbers: a packet's bytes, and the seconds to the next."
     )
 
 

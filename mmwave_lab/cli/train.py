@@ -36,6 +36,10 @@ Train an agent. `mmwave-gym train ppo --help` lists every flag.
 
 
 _KEPT = {"score": "best", "reward": "best by reward", "last": "last"}
+_REWARDS = {
+    "gm": "the rise of the GM (--objective gm)",
+    "env": "the env's reward (--objective env)",
+}
 _HELP = (
     "Train an agent. With --task and --open, this shows their hyperparameters. The defaults shown "
     "for the cell are always those of the task paper."
@@ -170,7 +174,7 @@ def main(argv: list[str]) -> None:
                 print(f"{RESUME_HINT}{algorithm} --resume --out {quoted}{trust}", file=sys.stderr)
             raise
     run = Run.read(folder)
-    reward = "your function" if "reward" in run.code else f"--objective {run.settings.objective}"
+    reward = "your function" if "reward" in run.code else _REWARDS[run.settings.objective]
     print(
         f"Trained for {progress['step']:,} steps in {progress['seconds']:.0f} s, "
         f"{progress['env_share']:.0%} of it inside env.step.\n"
