@@ -216,7 +216,7 @@ def _describe(score: dict[str, Any], keep: str) -> str:
     if score.get("score", score["gm_mbps"]) != score["gm_mbps"]:
         found = f"share on time {score['score']:.3f}"
     elif not score["gm_mbps"]:
-        found, ratio = "still leaves a user with nothing in every drop", ""
+        found, ratio = "finds a user with nothing in every drop, so there is no score yet", ""
     if "ratios" in score:
         found = f"in {len(score['ratios'])} cells"
     reward = f", reward {score['reward']:.5g}" if keep == "reward" else ""

@@ -51,6 +51,7 @@ def test_every_form_gives_the_same_packets(form, encoding, newline):
     ("text", "message"),
     [
         ("", "empty"),
+        ("No.;Time (s);Length\n1;0.5;100\n", "no time and size that we can read"),
         ("bytes,gap_s\n", "no packets"),
         ("size,time\n" + PLAIN, "line 1: 'size,time' is neither a packet nor a header"),
         ("# time_s,bytes\n0,100\n1,200\n", "A header has no #"),
