@@ -80,6 +80,7 @@ def train(out, run):
     change = PARTS[name][2] if name in PARTS else contextlib.nullcontext()
     # The folder is relative, so that no shipped run records a path of the machine.
     flags = [*RUNS[run].split(), "--task", task, "--seed", seed, "--out", run, "--overwrite"]
+    flags += ["--env-threads", "1"]
     with contextlib.chdir(out), change:
         with contextlib.redirect_stdout(io.StringIO()):
             if cli.main(["train", *flags]):
@@ -101,9 +102,9 @@ def scores(out, group):
     return np.array([each.policies["agent"].score_per_drop for each in found])
 
 
-def minutes(out, group):
+def minutes(out, group, seeds=SEEDS):
     """Return the mean time that those runs took."""
-    return f"{np.mean([progress_of(out / group / str(x))['seconds'] for x in SEEDS]) / 60:.1f}"
+    return f"{np.mean([progress_of(out / group / str(x))['seconds'] for x in seeds]) / 60:.1f}"
 
 
 def heuristic(task):
@@ -123,9 +124,11 @@ def seeds(out):
         group, below = f"{task}/{name}", heuristic(task)
         found, steps = scores(out, group), Run.read(out / group / "0").settings.steps
         each = [f"{x.mean() / below.mean():.3f}" for x in found]
+        time = "[Speed](speed.md#training)"
         if name == OPEN_2:
-            each[best_seed(out, task)] = f"**{each[best_seed(out, task)]}**"
-        first = [f"`{task}`", f"`{ALGORITHMS[task]}`", f"{steps / 1e6:g}", minutes(out, group)]
+            best = best_seed(out, task)
+            each[best], time = f"**{each[best]}**", minutes(out, group, [best])
+        first = [f"`{task}`", f"`{ALGORITHMS[task]}`", f"{steps / 1e6:g}", time]
         rule = published.load_row(task, BEST_RULES[task], DROPS).score_per_drop
         means = (f"{estimate(found, x):.3f}" for x in (below, rule))
         rows.append([*first, ", ".join(each), *means])
