@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -50,6 +51,7 @@ def train_seeds(
         for folder in folders.values():
             if not (resume and (folder / RECORD).exists()):
                 check_new_folder(folder, overwrite)
+        new = [folder for folder in folders.values() if not folder.exists()]
         if resume:
             folders = _unfinished(group, folders, steps)
         at_once = min(len(folders), joblib.cpu_count())
@@ -59,6 +61,11 @@ def train_seeds(
         relay = _Relay()
         try:
             relay.run_all({x: _for_seed(argv, x, each) for x, each in folders.items()}, at_once)
+        except InputError:
+            for folder in new:  # A refusal leaves no record that only stood ready to be resumed.
+                if [*folder.glob("*")] == [folder / RECORD]:
+                    shutil.rmtree(folder)
+            raise
         except KeyboardInterrupt:
             if runs := runs_in(group):
                 trust = " --trust-code" if Run.read(runs[min(runs)]).roles_with_code else ""

@@ -93,6 +93,7 @@ def test_seeds_make_a_group_of_the_runs_that_each_would_be_alone(tmp_path, capsy
         (["--seeds", 2, "--seed", 4, "--overwrite"], "seed-6, which is none of the seeds 4 to 5"),
         (["--seeds", 3, "--resume", "--overwrite"], "not both"),
         (["--seeds", 0], "seeds must be"),
+        (["--resume", "--seeds", 4, "--window", 3], "Seed 7: "),
     ]:
         assert command(*flags, "--out", group) == 2
         assert words in capsys.readouterr().err
