@@ -3,7 +3,6 @@
 import itertools
 import re
 import shlex
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, make_dataclass, replace
@@ -24,7 +23,7 @@ from mmwave_gym.checks import InputError
 from mmwave_gym.tasks import nearest_task, task_of
 from mmwave_gym.user_code.code import is_code
 from mmwave_lab.cli import flags
-from mmwave_lab.cli.train_seeds import MAX_SEEDS, RESUME_HINT, TEST_HINT, runs_in, train_seeds
+from mmwave_lab.cli.train_seeds import MAX_SEEDS, TEST_HINT, runs_in, say_how_to_resume, train_seeds
 
 _USAGE = """usage: mmwave-gym train {ppo,dqn,es} [--task NAME] [--steps N] [--out FOLDER] ...
 
@@ -170,8 +169,7 @@ def main(argv: list[str]) -> None:
             )
         except KeyboardInterrupt:
             if display.n_shown is not None:
-                trust = " --trust-code" if Run.read(folder).roles_with_code else ""
-                print(f"{RESUME_HINT}{algorithm} --resume --out {quoted}{trust}", file=sys.stderr)
+                say_how_to_resume(algorithm, f"--out {quoted}", folder)
             raise
     run = Run.read(folder)
     reward = "your function" if "reward" in run.code else _REWARDS[run.settings.objective]

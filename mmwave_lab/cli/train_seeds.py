@@ -18,10 +18,11 @@ from agents.runs.folder import PROGRESS, RECORD, steps_done
 from agents.runs.record import Run, check_new_folder
 from mmwave_gym import checks, files
 from mmwave_gym.checks import InputError
+from mmwave_lab.cli.flags import typed_flags
 
 MAX_SEEDS = 1000
 TEST_HINT = "To test it: mmwave-gym evaluate heuristic "
-RESUME_HINT = "To go on: mmwave-gym train "
+_RESUME_HINT = "To go on: mmwave-gym train "
 _MAIN = "import sys; from mmwave_lab.cli import main; sys.exit(main())"
 
 
@@ -29,6 +30,12 @@ def runs_in(group: Path) -> dict[int, Path]:
     """Return the run folders of a group, by seed."""
     named = (re.fullmatch(r"seed-(0|[1-9]\d*)", x.parent.name) for x in group.glob(f"*/{RECORD}"))
     return dict(sorted((int(match[1]), group / match[0]) for match in named if match))
+
+
+def say_how_to_resume(algorithm: str, flags: str, run: Path) -> None:
+    """Print the command that goes on after an interruption. `run` is one that had begun."""
+    trust = " --trust-code" if Run.read(run).roles_with_code else ""
+    print(f"{_RESUME_HINT}{algorithm} --resume {flags}{trust}", file=sys.stderr)
 
 
 def train_seeds(
@@ -55,7 +62,7 @@ def train_seeds(
         if resume:
             folders = _unfinished(group, folders, steps)
         at_once = min(len(folders), joblib.cpu_count())
-        if not any(re.match("--env[-_]threads", word) for word in argv):
+        if "env_threads" not in typed_flags(argv):
             argv = [*argv, "--env-threads", str(joblib.cpu_count() // at_once)]
         print(f"Training {len(folders)} seed(s) in {group}, {at_once} at a time", flush=True)
         relay = _Relay()
@@ -68,9 +75,8 @@ def train_seeds(
             raise
         except KeyboardInterrupt:
             if runs := runs_in(group):
-                trust = " --trust-code" if Run.read(runs[min(runs)]).roles_with_code else ""
                 flags = f"--seeds {len(seeds)} --seed {seeds[0]} --out {shlex.quote(str(group))}"
-                print(f"{RESUME_HINT}{argv[0]} --resume {flags}{trust}", file=sys.stderr)
+                say_how_to_resume(argv[0], flags, runs[min(runs)])
             raise
     print(f"{TEST_HINT}{shlex.quote(str(group))}{relay.test_flags}")
 
@@ -171,7 +177,7 @@ class _Relay:
         for line in notes:
             if line.startswith("error: "):
                 self._errors[seed] = (line + notes.read()).removeprefix("error: ").rstrip()
-            elif not line.startswith((RESUME_HINT, "Interrupted.")):
+            elif not line.startswith((_RESUME_HINT, "Interrupted.")):
                 with self._printing:
                     if self._first_to_say.setdefault(line, seed) == seed:
                         print(line, end="", file=sys.stderr)
