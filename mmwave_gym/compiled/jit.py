@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import lower_builtin, overload, register_jitable, type_callable
 from numpy.typing import NDArray
 
@@ -76,7 +77,8 @@ def _compiled_for(compiled: Any, signature: tuple[Any, ...]) -> Any:
     dispatcher = _variants[compiled, signature] = cached_kernel(
         compiled.py_func, str(signature), **_OUTER
     )
-    with alone_in_cache(dispatcher), _rare_collections():
+    # Under Numba's lock, no two threads can save and restore each other's thresholds.
+    with alone_in_cache(dispatcher), global_compiler_lock, _rare_collections():
         return dispatcher.compile(signature)
 
 
