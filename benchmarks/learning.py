@@ -18,7 +18,7 @@ import torch
 import tyro
 from matplotlib.figure import Figure
 from parts import PARTS
-from results import fill
+from results import best, fill, rules, stored_result
 
 import agents
 from agents.runs.folder import BEST, PROGRESS, RECORD
@@ -34,8 +34,6 @@ from mmwave_lab.results.tables import markdown_table
 ROOT, SEEDS, DROPS = Path(__file__).resolve().parents[1], range(3), 200
 PAGE, FIGURES, ENERGY = ROOT / "docs/agents.md", ROOT / "docs/figures", ROOT / "examples/energy.py"
 ALGORITHMS = {"xr": "ppo", "headset": "ppo", "dense": "es", "walking": "ppo", "sounding": "es"}
-BEST_RULES = {"xr": "frame-search", "headset": "frame-robust", "dense": "priced"}
-BEST_RULES |= dict.fromkeys(("walking", "sounding"), "predictive-tuned")
 PRICES, SIZES, LOADS = ("cheap", "fair", "dear"), [4, 8, 16, 24, 32], [15, 30, 60]
 _BRIEF = "--steps 200000 --keep last --validation-drops 2 --validate-every 200000"
 _THRIFTY = "ppo --open --power auto --controls beams weights backoff --steps 200000"
@@ -126,10 +124,11 @@ def seeds(out):
         each = [f"{x.mean() / below.mean():.3f}" for x in found]
         time = "[Speed](speed.md#training)"
         if name == OPEN_2:
-            best = best_seed(out, task)
-            each[best], time = f"**{each[best]}**", minutes(out, group, [best])
+            seed = best_seed(out, task)
+            each[seed], time = f"**{each[seed]}**", minutes(out, group, [seed])
         first = [f"`{task}`", f"`{ALGORITHMS[task]}`", f"{steps / 1e6:g}", time]
-        rule = published.load_row(task, BEST_RULES[task], DROPS).score_per_drop
+        stored = stored_result(task)
+        rule = stored.policies[best(stored, rules(stored))].score_per_drop
         means = (f"{estimate(found, x):.3f}" for x in (below, rule))
         rows.append([*first, ", ".join(each), *means])
     headers = ["Task", "Algorithm", "Million steps", "Minutes", "Seeds 0, 1, 2", "Their mean"]
@@ -182,16 +181,16 @@ def draw_energy(out):
         f"price {x:g}": Result.load(out / f"paper/{name}/0/test.json") for name, x in prices.items()
     }
     rows = {label: result.policies["agent"] for label, result in found.items()}
-    rules = evaluate(
+    written = evaluate(
         ["heuristic", "least-power"], drops=DROPS, metrics={"watts": f"{ENERGY}:watts"}, jobs=None
     )
     points = {}
-    for label, row in (rows | rules.policies).items():
+    for label, row in (rows | written.policies).items():
         points[label] = row.metric_means["watts"].value, row.gm_mbps
         axes.annotate(label, points[label], (6, -12), textcoords="offset points")
         print(label, *(f"{x:.1f}" for x in points[label]))
     axes.plot(*zip(*(points[x] for x in rows), strict=True), "o-", color="C3", label="Agents")
-    axes.plot(*zip(*(points[x] for x in rules.policies), strict=True), "s", label="Rules")
+    axes.plot(*zip(*(points[x] for x in written.policies), strict=True), "s", label="Rules")
     axes.set(xlabel="Mean power drawn, W", ylabel="GM, Mbit/s")
     axes.margins(0.25, 0.15), axes.grid(alpha=0.3), axes.legend(loc="lower right")
     return figure
